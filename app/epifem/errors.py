@@ -1,0 +1,46 @@
+"""The ways in which a command fails, each with its exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class EpifemError(Exception):
+    """A failure with a message for the user. It is raised on all ranks together."""
+
+    status = 1
+
+
+class MachineError(EpifemError):
+    """The machine let us down: a full disk, a read-only folder, no compiler."""
+
+
+class StudyError(EpifemError):
+    """Bad input. The message names the file, the key and the fix."""
+
+    status = 2
+
+
+class NumericalError(EpifemError):
+    """A solve did not converge. `time` is the simulated time at which it stopped, if it has one."""
+
+    status = 3
+
+    def __init__(self, message: str, time: float | None = None) -> None:
+        super().__init__(message)
+        self.time = time
+
+
+class EpifemWarning(UserWarning):
+    """Something that the user should know about a result."""
+
+
+def suggestion(name: str, valid: Iterable[str], noun: str = "names") -> str:
+    """A sentence that offers the valid name nearest to a wrong one, or else lists them."""
+    names = list(valid)
+    by_lowercase = {candidate.lower(): candidate for candidate in reversed(names)}
+    close = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
+    if close:
+        return f'Did you mean "{by_lowercase[close[0]]}"?'
+    if not names:
+        return f"There are no {noun}."
+    return f"The {noun} are: {', '.join(names[:30])}{', …' * (len(names) > 30)}."

@@ -1,0 +1,61 @@
+"""A function of the reference position and time, ready to evaluate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sympy import Expr, Symbol
+
+from epifem.arrays import Floats
+from epifem.study.evaluate import Values, evaluate
+from epifem.study.limits import value_at
+from epifem.study.separate import hoist
+from epifem.study.symbols import REFERENCE, T, varies_in_space, varies_in_time
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """An explicit expression (see `Model.explicit`) with the values of its constants."""
+
+    expression: Expr
+    constants: Values
+
+    @cached_property
+    def in_time(self) -> bool:
+        return varies_in_time(self.expression)
+
+    @cached_property
+    def in_space(self) -> bool:
+        return varies_in_space(self.expression)
+
+    @cached_property
+    def _separated(self) -> tuple[Expr, dict[Expr, Symbol]]:
+        uniform: dict[Expr, Symbol] = {}
+        varying = self.expression.free_symbols - {T, *self.constants}
+        body = hoist(
+            self.expression,
+            varying,
+            lambda part: uniform.setdefault(part, Symbol(f"uniform {len(uniform)}")),
+        )
+        return body, uniform
+
+    @property
+    def body(self) -> Expr:
+        """The expression, with a symbol in place of each part that depends on time alone."""
+        return self._separated[0]
+
+    def arguments(self, t: float, points: Floats) -> dict[Expr, Any]:
+        """The values of the symbols of `body`. The last axis of `points` is the coordinate."""
+        uniform = self._separated[1]
+        values = {symbol: value_at(part, self.constants, t) for part, symbol in uniform.items()}
+        return values | dict(zip(REFERENCE, np.moveaxis(points, -1, 0), strict=False))
+
+    def value(self, t: float) -> float:
+        """The value of a coefficient that is uniform in space. t = inf gives its limit."""
+        return value_at(self.expression, self.constants, t)
+
+    def at(self, t: float, points: Floats, state: Values | None = None) -> Floats:
+        """The values at reference points, given those of any compartments that it uses."""
+        values = evaluate(self.body, {**self.arguments(t, points), **(state or {})})
+        return np.broadcast_to(values, points.shape[:-1])

@@ -1,0 +1,127 @@
+"""Reading [domain]: the reference habitat, as a description that has no mesh yet."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from epifem.errors import suggestion
+from epifem.study.lines import Key
+from epifem.study.schema import DomainSection, Written
+from epifem.study.scope import Scope
+
+type Point = tuple[float, ...]
+type Ring = tuple[Point, ...]
+
+SIDES = ("left", "right", "bottom", "top")
+
+
+@dataclass(frozen=True)
+class Interval:
+    x: Point
+
+
+@dataclass(frozen=True)
+class Polygon:
+    """A rectangle is a polygon too."""
+
+    outline: Ring
+    holes: tuple[Ring, ...] = ()
+
+
+@dataclass(frozen=True)
+class Disc:
+    radius: float
+    center: Point
+
+
+@dataclass(frozen=True)
+class DomainFile:
+    path: Path
+
+
+type Domain = Interval | Polygon | Disc | DomainFile
+
+
+def read_domain(section: DomainSection, scope: Scope) -> Domain:
+    """The domain that a section describes."""
+    error, given = scope.document.error, section.model_fields_set - {"size"}
+    if section.file is not None:
+        for name in sorted(given - {"file"}):
+            raise error(("domain", name), "cannot be used together with `file`. Remove one.")
+        path = scope.document.path(("domain", "file"), section.file)
+        if not path.is_file():
+            raise error(("domain", "file"), f"names {path}, which does not exist. Check the path.")
+        return DomainFile(path)
+    if section.shape is None:
+        raise error(("domain",), f"needs a `file`, or a `shape`: {', '.join(_SHAPES)}.")
+    if section.shape not in _SHAPES:
+        hint = suggestion(section.shape, _SHAPES, "shapes")
+        raise error(("domain", "shape"), f'is "{section.shape}", which is not a shape. {hint}')
+    read, required, optional = _SHAPES[section.shape]
+    takes = f'Shape "{section.shape}" takes {", ".join((*required, *optional))} and size.'
+    for name in sorted(given - {"shape", *required, *optional}):
+        raise error(("domain", name), f"does not apply here. {takes}")
+    for name in sorted(set(required) - given):
+        raise error(("domain",), f"has no `{name}`. {takes}")
+    return read(section, scope)
+
+
+def _span(name: str, written: list[Written] | None, scope: Scope) -> Point:
+    ends = scope.numbers(("domain", name), written or [])
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise scope.document.error(
+            ("domain", name), "must be two numbers, the smaller first, as in [0, 1]."
+        )
+    return ends
+
+
+def _point(key: Key, written: list[Written], scope: Scope) -> Point:
+    if len(written) != 2:
+        raise scope.document.error(key, "needs two coordinates for each point, as in [0, 1].")
+    return scope.numbers(key, written)
+
+
+def _interval(section: DomainSection, scope: Scope) -> Domain:
+    return Interval(_span("x", section.x, scope))
+
+
+def _rectangle(section: DomainSection, scope: Scope) -> Domain:
+    (left, right), (bottom, top) = _span("x", section.x, scope), _span("y", section.y, scope)
+    return Polygon(((left, bottom), (right, bottom), (right, top), (left, top)))
+
+
+def _disc(section: DomainSection, scope: Scope) -> Domain:
+    center = _point(("domain", "center"), section.center or [0.0, 0.0], scope)
+    return Disc(scope.positive(("domain", "radius"), section.radius or 0.0), center)
+
+
+def _polygon(section: DomainSection, scope: Scope) -> Domain:
+    import shapely  # slow to import, and only polygons need it
+
+    def ring(key: Key, written: list[list[Written]]) -> Ring:
+        points = [_point(key, point, scope) for point in written]
+        distinct = tuple(p for i, p in enumerate(points) if p != points[(i + 1) % len(points)])
+        if len(distinct) < 3:
+            raise scope.document.error(key, "needs at least three different points.")
+        return distinct
+
+    def check(key: Key, outline: Ring, holes: tuple[Ring, ...], fix: str) -> None:
+        if (reason := shapely.is_valid_reason(shapely.Polygon(outline, holes))) != "Valid Geometry":
+            fault, _, place = reason.rstrip("]").partition("[")
+            where = f"{fault.lower()} at ({place.replace(' ', ', ')})"
+            raise scope.document.error(key, f"is not a valid polygon: {where}. {fix}")
+
+    outline = ring(("domain", "points"), section.points or [])
+    holes = tuple(ring(("domain", "holes"), hole) for hole in section.holes or [])
+    check(("domain", "points"), outline, (), "List the points in order around the outline.")
+    check(("domain", "holes"), outline, holes, "Holes must lie inside the outline, and apart.")
+    return Polygon(outline, holes)
+
+
+# Each shape's reader, its required keys and its optional keys.
+_SHAPES: dict[str, tuple[Callable[[DomainSection, Scope], Domain], list[str], list[str]]] = {
+    "interval": (_interval, ["x"], []),
+    "rectangle": (_rectangle, ["x", "y"], []),
+    "disc": (_disc, ["radius"], ["center"]),
+    "polygon": (_polygon, ["points"], ["holes"]),
+}

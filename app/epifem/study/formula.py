@@ -1,0 +1,216 @@
+"""The parser of formulas. Their text is never executed."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import reduce
+from typing import Protocol
+
+import sympy
+from sympy import Expr, S
+
+from epifem.errors import suggestion
+from epifem.study import functions as f
+
+KEYWORDS = ("and", "or", "not")
+NAME = re.compile(r"[^\W\d]\w*")
+MAX_LENGTH = 20_000
+MAX_NESTING = 40
+
+_NUMBER = re.compile(r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | {"²": "^2", "³": "^3"}
+)
+_COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "<": f.Less,
+    "<=": f.LessEqual,
+    ">": lambda a, b: f.Less(b, a),
+    ">=": lambda a, b: f.LessEqual(b, a),
+    "==": f.Equal,
+    "!=": lambda a, b: f.Where(f.Equal(a, b), 0, 1),
+}
+# Each function with its number of arguments; None is two or more.
+_FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
+    "exp": (f.Exp, 1),
+    "log": (f.Log, 1),
+    "sqrt": (lambda a: f.Power(a, S.Half), 1),
+    "sin": (f.Sin, 1),
+    "cos": (f.Cos, 1),
+    "tan": (f.Tan, 1),
+    "sinh": (f.Sinh, 1),
+    "cosh": (f.Cosh, 1),
+    "tanh": (f.Tanh, 1),
+    "abs": (f.Abs, 1),
+    "min": (lambda *values: reduce(f.Min, values), None),
+    "max": (lambda *values: reduce(f.Max, values), None),
+    "floor": (f.Floor, 1),
+    "mod": (f.Mod, 2),
+    "j0": (f.J0, 1),
+    "where": (lambda condition, a, b: f.Where(f.truth(condition), a, b), 3),
+}
+
+
+class FormulaError(Exception):
+    """What is wrong with a formula, worded to follow the name of its key."""
+
+
+class Names(Protocol):
+    """The names that a formula may use."""
+
+    def __contains__(self, name: str) -> bool: ...
+
+    def meaning(self, name: str) -> Expr:
+        """What the name stands for. Raises FormulaError if it is not defined."""
+
+
+def parse(text: str, names: Names) -> Expr:
+    """The expression that a formula stands for."""
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(f"is longer than {MAX_LENGTH} characters. Split it into parameters.")
+    tokens = _TOKEN.findall(text.translate(_TYPOGRAPHY))
+    if not tokens:
+        raise FormulaError("is empty. Give a number or a formula.")
+    parser = _Parser(tokens, names)
+    value = parser.disjunction()
+    parser.expect("")
+    return value
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence, loosest first."""
+
+    def __init__(self, tokens: list[str], names: Names) -> None:
+        self.tokens = [*tokens, ""]
+        self.position = 0
+        self.depth = 0
+        self.names = names
+
+    def accept(self, *wanted: str) -> str | None:
+        token = self.tokens[self.position]
+        if token not in wanted:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, wanted: str) -> None:
+        if self.accept(wanted) is not None:
+            return
+        before, token = self.tokens[self.position - 1], self.tokens[self.position]
+        if token == "":
+            raise FormulaError('has a "(" that is never closed. Add a ")".')
+        if token == "(" or token[0].isalnum():
+            raise FormulaError(
+                f'has no operator between "{before}" and "{token}". To multiply, write "*".'
+            )
+        raise self.unexpected()
+
+    def unexpected(self) -> FormulaError:
+        token = self.tokens[self.position]
+        if token == "":
+            return FormulaError(f'ends with "{self.tokens[-2]}". Add what should follow it.')
+        fix = {
+            ")": 'Check that each ")" has its "(" and a value before it.',
+            ",": "Write decimals with a point.",
+            "=": 'Give only the right-hand side, and compare with "==".',
+            "%": "Write a percentage as a fraction, and a remainder as mod(a, b).",
+            "&": 'Write "and".',
+            "|": 'Write "or", or abs(a).',
+        }.get(token, "Formulas are made of numbers, names, + - * / ^, comparisons and functions.")
+        return FormulaError(f'has an unexpected "{token}". {fix}')
+
+    @contextmanager
+    def deeper(self) -> Iterator[None]:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise FormulaError(f"is nested more than {MAX_NESTING} deep. Simplify it.")
+        yield
+        self.depth -= 1
+
+    def disjunction(self) -> Expr:
+        value = self.conjunction()
+        while self.accept("or"):
+            value = f.Where(f.truth(value), 1, f.truth(self.conjunction()))
+        return value
+
+    def conjunction(self) -> Expr:
+        value = self.negation()
+        while self.accept("and"):
+            value = f.Where(f.truth(value), f.truth(self.negation()), 0)
+        return value
+
+    def negation(self) -> Expr:
+        if not self.accept("not"):
+            return self.comparison()
+        with self.deeper():
+            return f.Where(f.truth(self.negation()), 0, 1)
+
+    def comparison(self) -> Expr:
+        left, links = self.sum(), []
+        while operator := self.accept(*_COMPARISONS):
+            right = self.sum()
+            links.append(_COMPARISONS[operator](left, right))
+            left = right
+        return reduce(lambda a, b: f.Where(a, b, 0), links) if links else left
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while operator := self.accept("+", "-"):
+            terms.append(self.product() if operator == "+" else -self.product())
+        return sympy.Add(*terms)
+
+    def product(self) -> Expr:
+        above, below = [self.signed()], []
+        while operator := self.accept("*", "/"):
+            (above if operator == "*" else below).append(self.signed())
+        return f.product(above, below)
+
+    def signed(self) -> Expr:
+        with self.deeper():
+            if operator := self.accept("+", "-"):
+                return self.signed() if operator == "+" else -self.signed()
+            base = self.atom()
+            return f.power(base, self.signed()) if self.accept("^", "**") else base
+
+    def atom(self) -> Expr:
+        if self.accept("("):
+            value = self.disjunction()
+            self.expect(")")
+            return value
+        token = self.tokens[self.position]
+        if _NUMBER.fullmatch(token):
+            self.position += 1
+            if not math.isfinite(figure := float(token.replace("_", ""))):
+                raise FormulaError(f"has the number {token}, which is too large.")
+            return f.number(figure)
+        if not NAME.fullmatch(token) or token in KEYWORDS:
+            raise self.unexpected()
+        self.position += 1
+        return self.call(token) if self.accept("(") else self.name(token)
+
+    def name(self, name: str) -> Expr:
+        if name in _FUNCTIONS and name not in self.names:
+            raise FormulaError(f'uses the function "{name}" without arguments. Write {name}(…).')
+        return self.names.meaning(name)
+
+    def call(self, name: str) -> Expr:
+        if name in self.names:
+            raise FormulaError(
+                f'calls "{name}", which is a value here and not a function. '
+                f'To multiply, write "{name}*(…)".'
+            )
+        if name not in _FUNCTIONS:
+            hint = suggestion(name, _FUNCTIONS, "functions")
+            raise FormulaError(f'calls "{name}", which is not a function. {hint}')
+        arguments = [self.disjunction()]
+        while self.accept(","):
+            arguments.append(self.disjunction())
+        self.expect(")")
+        function, count = _FUNCTIONS[name]
+        if len(arguments) != (count or max(len(arguments), 2)):
+            raise FormulaError(
+                f"gives {name} {len(arguments)} argument(s), but it takes {count or '2 or more'}."
+            )
+        return function(*arguments)

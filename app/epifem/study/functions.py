@@ -1,0 +1,231 @@
+"""The operations of formulas, as SymPy functions.
+
+SymPy's own functions simplify in ways that change a formula's meaning (S/S to 1, log(-1) to iπ),
+so only its sums, products and small whole powers are used. Each class here gives an operation's
+value in NumPy, its text in C, and its derivative.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import sympy
+from sympy import Expr, S
+
+_LARGEST_WHOLE_POWER = 16
+
+
+class Operation(sympy.Function):
+    """A real function. Given plain numbers it becomes a number."""
+
+    numeric: ClassVar[Callable[..., Any]]
+    c: ClassVar[str]
+
+    @classmethod
+    def eval(cls, *args: Expr) -> Expr | None:
+        if all(arg.is_Number for arg in args):
+            with np.errstate(all="ignore"):
+                value = float(cls.numeric(*(np.float64(arg) for arg in args)))
+            return number(value) if np.isfinite(value) else None
+        return cls.shortcut(*args)
+
+    @classmethod
+    def shortcut(cls, *args: Expr) -> Expr | None:
+        """A simpler expression with the same value, if there is one."""
+        return None
+
+    @classmethod
+    def _should_evalf(cls, arg: Expr) -> int:
+        return -1
+
+    def slopes(self) -> tuple[Expr, ...]:
+        """The partial derivative with respect to each argument."""
+        return (S.Zero,) * len(self.args)
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return self.slopes()[argindex - 1]
+
+
+def _smooth(name: str, numeric: Callable[..., Any], slope: Callable[[Expr], Expr]) -> Any:
+    """A function of one argument that C knows by the same name."""
+    members = {"numeric": staticmethod(numeric), "c": name + "({0})", "nargs": 1}
+    members["slopes"] = lambda self: (slope(self.args[0]),)
+    return type(Operation)(name.capitalize(), (Operation,), members | {"__module__": __name__})
+
+
+def _bessel(order: int) -> Callable[[Any], Any]:
+    def value(x: Any) -> Any:
+        from scipy.special import jv  # slow to import, and rarely needed
+
+        return jv(order, x)
+
+    return value
+
+
+Exp = _smooth("exp", np.exp, lambda a: Exp(a))
+Log = _smooth("log", np.log, lambda a: Quotient(1, a))
+Sin = _smooth("sin", np.sin, lambda a: Cos(a))
+Cos = _smooth("cos", np.cos, lambda a: -Sin(a))
+Tan = _smooth("tan", np.tan, lambda a: 1 + Tan(a) ** 2)
+Sinh = _smooth("sinh", np.sinh, lambda a: Cosh(a))
+Cosh = _smooth("cosh", np.cosh, lambda a: Sinh(a))
+Tanh = _smooth("tanh", np.tanh, lambda a: 1 - Tanh(a) ** 2)
+J0 = _smooth("j0", _bessel(0), lambda a: -J1(a))
+J1 = _smooth("j1", _bessel(1), lambda a: Where(Equal(a, 0), S.Half, J0(a) - Quotient(J1(a), a)))
+Floor = _smooth("floor", np.floor, lambda a: S.Zero)
+
+
+class Abs(Operation):
+    nargs = 1
+    numeric = staticmethod(np.abs)
+    c = "fabs({0})"
+
+    def slopes(self) -> tuple[Expr, ...]:
+        return (Where(Less(self.args[0], 0), -1, 1),)
+
+
+class Mod(Operation):
+    """a − b floor(a/b), which has the sign of b."""
+
+    nargs = 2
+    numeric = staticmethod(np.mod)
+    c = "({0} - {1} * floor({0} / {1}))"
+
+    def slopes(self) -> tuple[Expr, ...]:
+        return S.One, -Floor(Quotient(*self.args))
+
+
+class Min(Operation):
+    numeric = staticmethod(np.minimum)
+    c = "({0} < {1} || isnan({0}) ? {0} : {1})"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Where(Less(a, b), a.diff(symbol), b.diff(symbol))
+
+
+class Max(Operation):
+    numeric = staticmethod(np.maximum)
+    c = "({0} > {1} || isnan({0}) ? {0} : {1})"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Where(Less(b, a), a.diff(symbol), b.diff(symbol))
+
+
+class Power(Operation):
+    numeric = staticmethod(np.power)
+    c = "pow({0}, {1})"
+
+    def slopes(self) -> tuple[Expr, ...]:
+        base, exponent = self.args
+        by_base = Where(Equal(exponent, 0), 0, exponent * Power(base, exponent - 1))
+        return by_base, Where(Equal(base, 0), 0, self * Log(base))
+
+
+class Quotient(Operation):
+    """a/b, with 0/0 = 0."""
+
+    c = "({0} == 0 && {1} == 0 ? 0 : {0} / {1})"
+
+    @staticmethod
+    def numeric(a: Any, b: Any) -> Any:
+        return a / np.where((a == 0) & (b == 0), 1.0, b)
+
+    @classmethod
+    def shortcut(cls, *args: Expr) -> Expr | None:
+        a, b = args
+        return a / b if b.is_Number and not b.is_zero else S.Zero if a == 0 else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Slope(a.diff(symbol) - self * b.diff(symbol), b)
+
+
+class Slope(Quotient):
+    """A quotient within a derivative. It is zero where b is, as in empty land."""
+
+    c = "({1} == 0 ? 0 : {0} / {1})"
+
+    @staticmethod
+    def numeric(a: Any, b: Any) -> Any:
+        return np.where(b == 0, 0.0, a / np.where(b == 0, 1.0, b))
+
+
+class Comparison(Operation):
+    """1 where it holds and 0 elsewhere."""
+
+
+class Less(Comparison):
+    numeric = staticmethod(lambda a, b: 1.0 * (a < b))
+    c = "(double)({0} < {1})"
+
+
+class LessEqual(Comparison):
+    numeric = staticmethod(lambda a, b: 1.0 * (a <= b))
+    c = "(double)({0} <= {1})"
+
+
+class Equal(Comparison):
+    numeric = staticmethod(lambda a, b: 1.0 * (a == b))
+    c = "(double)({0} == {1})"
+
+
+class Where(Operation):
+    """The first branch where the condition is 1 and the second where it is 0.
+
+    A node that straddles a jump has a condition in between, and gets that mixture of the branches.
+    """
+
+    c = "({0} >= 1 ? {1} : {0} <= 0 ? {2} : isnan({1}) ? {2} : isnan({2}) ? {1} : {0} * {1} + (1 - {0}) * {2})"  # noqa: E501
+
+    @staticmethod
+    def numeric(share: Any, a: Any, b: Any) -> Any:
+        mixed = np.where(np.isnan(a), b, np.where(np.isnan(b), a, share * a + (1 - share) * b))
+        return np.where(share >= 1, a, np.where(share <= 0, b, mixed))
+
+    @classmethod
+    def shortcut(cls, *args: Expr) -> Expr | None:
+        condition, a, b = args
+        return a if condition == 1 or a == b else b if condition == 0 else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        condition, a, b = self.args
+        return Where(condition, a.diff(symbol), b.diff(symbol))
+
+
+def number(value: float) -> Expr:
+    """A float as a SymPy number, exact if it is whole."""
+    return sympy.Integer(int(value)) if abs(value) < 1e15 and value % 1 == 0 else sympy.Float(value)
+
+
+def truth(value: Expr) -> Expr:
+    """1 where the value is not zero, and 0 where it is."""
+    return value if _is_condition(value) else Where(Equal(value, 0), 0, 1)
+
+
+def _is_condition(value: Expr) -> bool:
+    if isinstance(value, Where):
+        return all(_is_condition(branch) for branch in value.args[1:])
+    return isinstance(value, Comparison) or value in (0, 1)
+
+
+def product(above: Iterable[Expr], below: Iterable[Expr] = ()) -> Expr:
+    """Factors as one quotient, so that beta/N*S*I is zero in empty land just as beta*S*I/N is."""
+    numerator, denominator = [], list(below)
+    for factor in (part for whole in above for part in sympy.Mul.make_args(whole)):
+        if type(factor) is Quotient:
+            numerator.append(factor.args[0])
+            denominator.append(factor.args[1])
+        else:
+            numerator.append(factor)
+    return Quotient(sympy.Mul(*numerator), sympy.Mul(*denominator))
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    """base^exponent."""
+    if base.is_Number or not exponent.is_Integer or abs(exponent) > _LARGEST_WHOLE_POWER:
+        return Power(base, exponent)
+    if base.is_Pow or (base.is_Mul and base.args[0].is_Number):
+        return Power(base, exponent)  # SymPy would multiply these out, to numbers of any size
+    return base**exponent if exponent >= 0 else Quotient(1, base**-exponent)

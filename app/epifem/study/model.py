@@ -1,0 +1,137 @@
+"""The symbolic model: the equations that every analysis shares."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from sympy import Expr, S, Symbol
+
+from epifem.study.coefficient import Coefficient
+from epifem.study.document import Document
+from epifem.study.lines import Key
+from epifem.study.symbols import PHYSICAL, REFERENCE, RHO
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What a compartment does on a part of the boundary.
+
+    `kind` is "fixed" or "outflow", with the value or the flux in `formula`, or "free".
+    """
+
+    boundary: str
+    kind: str
+    formula: Expr = S.Zero
+
+
+@dataclass(frozen=True)
+class Compartment:
+    """One density. Of two `conditions` that meet, the later wins."""
+
+    name: str
+    rate: Expr
+    diffusion: Expr = S.Zero
+    velocity: tuple[Expr, ...] = ()
+    new_infections: Expr = S.Zero
+    infected: bool = False
+    disease_free: Expr | None = None
+    initial: Expr = S.Zero
+    conditions: tuple[Condition, ...] = ()
+
+    @property
+    def symbol(self) -> Symbol:
+        return Symbol(self.name)
+
+    def terms(self) -> Iterator[tuple[Key, Expr]]:
+        """The formulas of its equation, each with its key in the study file."""
+        section = ("compartments", self.name)
+        yield (*section, "rate"), self.rate
+        yield (*section, "diffusion"), self.diffusion
+        for component in self.velocity:
+            yield (*section, "velocity"), component
+        for condition in self.conditions:
+            yield ("boundary", condition.boundary, self.name), condition.formula
+
+    def transformed(self, change: Callable[[Expr], Expr]) -> "Compartment":
+        """The compartment with a change made to each formula of its equation."""
+        return replace(
+            self,
+            rate=change(self.rate),
+            diffusion=change(self.diffusion),
+            velocity=tuple(map(change, self.velocity)),
+            new_infections=change(self.new_infections),
+            conditions=tuple(replace(c, formula=change(c.formula)) for c in self.conditions),
+        )
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The habitat at time t is the reference habitat, stretched by `rho` about `center`."""
+
+    rho: Expr = S.One
+    center: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True)
+class Model:
+    """Compartments on a growing habitat. A fixed habitat is ρ = 1."""
+
+    compartments: tuple[Compartment, ...]
+    growth: Growth
+    constants: Mapping[Expr, float]
+    definitions: Mapping[Expr, Expr]
+    document: Document
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(compartment.name for compartment in self.compartments)
+
+    @cached_property
+    def state(self) -> tuple[Symbol, ...]:
+        return tuple(compartment.symbol for compartment in self.compartments)
+
+    @cached_property
+    def rho(self) -> Coefficient:
+        return self.coefficient(RHO)
+
+    @cached_property
+    def _meanings(self) -> dict[Expr, Expr]:
+        rho = self.growth.rho.xreplace(self.definitions)
+        center = (*self.growth.center, S.Zero, S.Zero)
+        motion = {RHO: rho} | {
+            x: c + rho * (x_ref - c)
+            for x, x_ref, c in zip(PHYSICAL, REFERENCE, center, strict=False)
+        }
+        return motion | {name: value.xreplace(motion) for name, value in self.definitions.items()}
+
+    def explicit(self, formula: Expr) -> Expr:
+        """A formula in terms of compartments, constants, the reference position and t alone."""
+        return formula.xreplace(self._meanings)
+
+    def coefficient(self, formula: Expr) -> Coefficient:
+        """A formula, ready to evaluate."""
+        explicit = self.explicit(formula)
+        used = explicit.free_symbols & self.constants.keys()
+        return Coefficient(explicit, {symbol: self.constants[symbol] for symbol in used})
+
+    def terms(self) -> Iterator[tuple[Key, Expr]]:
+        """The formulas of the equations, each with its key in the study file."""
+        yield ("growth", "rho"), RHO
+        for compartment in self.compartments:
+            yield from compartment.terms()
+
+    def sources(self, formulas: Collection[Expr]) -> set[Symbol]:
+        """The compartments on which some formulas depend, directly or through the equations."""
+        found: set[Symbol] = set()
+        pending = list(formulas)
+        while pending:
+            new = pending.pop().free_symbols.intersection(self.state) - found
+            found |= new
+            pending += [t for c in self.compartments if c.symbol in new for _, t in c.terms()]
+        return found
+
+    def given(self, values: Mapping[Symbol, Expr]) -> "Model":
+        """The model of the other compartments, when some have prescribed values."""
+        kept = (c for c in self.compartments if c.symbol not in values)
+        changed = (c.transformed(lambda formula: formula.xreplace(values)) for c in kept)
+        return replace(self, compartments=tuple(changed))

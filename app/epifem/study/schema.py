@@ -1,0 +1,159 @@
+"""Which keys a study file has, and what kind of value each takes."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+from pydantic_core import PydanticCustomError
+
+from epifem.errors import StudyError, suggestion
+from epifem.study.lines import Key
+
+FORMAT = 1
+
+
+def _problem(text: str, key: str | None = None) -> PydanticCustomError:
+    return PydanticCustomError("study", "{text}", {"text": text, "key": key})
+
+
+def _formula(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise _problem(f"must be a number or a formula in quotes, but is {_kind(value)}.")
+    if abs(value) > 1e308 or math.isnan(value):
+        raise _problem("must be a finite number.")
+    return float(value)
+
+
+def _vector(value: Any) -> list[float | str]:
+    return [_formula(item) for item in (value if isinstance(value, list) else [value])]
+
+
+def _condition(value: Any) -> Any:
+    return Outflow.model_validate(value) if isinstance(value, dict) else _formula(value)
+
+
+def _kind(value: Any) -> str:
+    kinds = {list: "a list", dict: "a table", str: "text"}
+    return kinds.get(type(value), str(value).lower()[:40])
+
+
+type Written = float | str
+Formula = Annotated[Written, PlainValidator(_formula)]
+Vector = Annotated[list[Written], PlainValidator(_vector)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, content: Any) -> Any:
+        for name in content if isinstance(content, dict) else ():
+            if name not in cls.model_fields:
+                hint = suggestion(name, cls.model_fields, "keys here")
+                raise _problem(f"is not a known key. {hint}", name)
+        return content
+
+
+class ModelSection(Section):
+    use: str | None = None
+    title: str = ""
+    source: str = ""
+
+
+class CompartmentSection(Section):
+    rate: Formula = 0.0
+    diffusion: Formula = 0.0
+    velocity: Vector = []
+    new_infections: Formula | None = None
+    infected: bool | None = None
+    disease_free: Formula | None = None
+
+
+class DomainSection(Section):
+    shape: str | None = None
+    file: str | None = None
+    x: Vector | None = None
+    y: Vector | None = None
+    radius: Formula | None = None
+    center: Vector | None = None
+    points: list[Vector] | None = None
+    holes: list[list[Vector]] | None = None
+    size: Formula | None = None
+
+
+class GrowthSection(Section):
+    rho: Formula
+    center: Vector = []
+
+
+class Outflow(Section):
+    outflow: Formula
+
+
+class TimeSection(Section):
+    end: Formula | None = None
+    period: Formula | None = None
+    tolerance: Formula = 1e-6
+    step: Formula | None = None
+
+
+class SolverSection(Section):
+    degree: Formula = 3.0
+    accuracy: Formula | None = None
+    max_nodes: Formula | None = None
+
+
+class OutputSection(Section):
+    every: Formula | None = None
+    times: Vector | None = None
+    probes: dict[str, Vector] = {}
+    integrals: dict[str, Formula] = {}
+    fields: bool = True
+
+
+class StudyFile(Section):
+    format: int = FORMAT
+    model: ModelSection = ModelSection()
+    parameters: dict[str, Formula] = {}
+    compartments: dict[str, CompartmentSection] = {}
+    domain: DomainSection | None = None
+    growth: GrowthSection | None = None
+    boundary: dict[str, dict[str, Annotated[Written | Outflow, PlainValidator(_condition)]]] = {}
+    initial: dict[str, Formula] = {}
+    time: TimeSection = TimeSection()
+    solver: SolverSection = SolverSection()
+    output: OutputSection = OutputSection()
+
+
+_EXPECTED = {
+    "bool_type": "true or false, without quotes",
+    "dict_type": "a table of keys",
+    "model_type": "a table of keys",
+    "int_type": "a whole number, without quotes",
+    "list_type": "a list in [ ]",
+    "string_type": "text in quotes",
+}
+
+
+def validate(content: dict[str, Any], error: Callable[[Key, str], StudyError]) -> StudyFile:
+    """Check the keys and the kinds of value, and report the first fault through `error`."""
+    written = content.get("format", FORMAT)
+    if isinstance(written, int) and written != FORMAT:
+        fix = "Upgrade epifem." if written > FORMAT else f"Set it to {FORMAT}."
+        raise error(("format",), f"is {written}, but this epifem reads format {FORMAT}. {fix}")
+    try:
+        return StudyFile.model_validate(content)
+    except ValidationError as faults:
+        fault = faults.errors()[0]
+    key = fault["loc"]
+    if fault["type"] == "study":
+        inner = fault["ctx"]["key"]
+        raise error(key if inner is None else (*key, inner), fault["ctx"]["text"])
+    if fault["type"] == "missing":
+        raise error(key[:-1], f"has no `{key[-1]}`. Add it.")
+    expected = _EXPECTED.get(fault["type"], "another kind of value")
+    raise error(key, f"must be {expected}, but is {_kind(fault['input'])}.")

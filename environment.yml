@@ -1,0 +1,28 @@
+name: epifem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - slepc4py
+  - python-gmsh
+  - c-compiler
+  - numpy
+  - scipy
+  - sympy
+  - mpmath
+  - pydantic
+  - tomli-w
+  - shapely
+  - typer
+  - rich
+  - pyvista
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - ruff
+  - mypy
+  - pip
+  - hatchling
