@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sympy import Expr, Symbol
+from sympy import Expr, Symbol, postorder_traversal
 
 from epifem.arrays import Floats
 from epifem.study.evaluate import Values, evaluate
+from epifem.study.functions import Floor, Less, LessEqual, Mod
 from epifem.study.limits import value_at
 from epifem.study.separate import hoist
 from epifem.study.symbols import REFERENCE, T, varies_in_space, varies_in_time
@@ -45,6 +46,22 @@ class Coefficient:
         """The expression, with a symbol in place of each part that depends on time alone."""
         return self._separated[0]
 
+    @property
+    def timed_symbols(self) -> set[Symbol]:
+        """The symbols of `body` whose values change in time."""
+        return {symbol for part, symbol in self._separated[1].items() if varies_in_time(part)}
+
+    @cached_property
+    def jumps(self) -> tuple[Expr, ...]:
+        """The parts of `body` that jump in space, wherever the compartments are, inside out."""
+        given = {*REFERENCE, *self._separated[1].values()}
+        found = (
+            node
+            for node in postorder_traversal(self.body)
+            if isinstance(node, Less | LessEqual | Floor | Mod) and node.free_symbols <= given
+        )
+        return tuple(dict.fromkeys(found))
+
     def arguments(self, t: float, points: Floats) -> dict[Expr, Any]:
         """The values of the symbols of `body`. The last axis of `points` is the coordinate."""
         uniform = self._separated[1]
@@ -55,7 +72,7 @@ class Coefficient:
         """The value of a coefficient that is uniform in space. t = inf gives its limit."""
         return value_at(self.expression, self.constants, t)
 
-    def at(self, t: float, points: Floats, state: Values | None = None) -> Floats:
-        """The values at reference points, given those of any compartments that it uses."""
-        values = evaluate(self.body, {**self.arguments(t, points), **(state or {})})
+    def at(self, t: float, points: Floats, known: Values | None = None) -> Floats:
+        """The values at reference points, given those of its compartments or of other parts."""
+        values = evaluate(self.body, {**self.arguments(t, points), **(known or {})})
         return np.broadcast_to(values, points.shape[:-1])

@@ -13,7 +13,7 @@ import numpy as np
 from epifem.errors import StudyError, suggestion
 from epifem.study import library
 from epifem.study.lines import Key, key_lines
-from epifem.study.schema import StudyFile
+from epifem.study.schema import KEY_NAMES, StudyFile
 
 type Table = dict[str, Any]
 
@@ -202,7 +202,8 @@ def _merge(base: Table, top: Table, path: Key) -> Table:
     merged = dict(base)
     for name, value in top.items():
         key = (*path, name)
-        if value is False and not _is_flag(key):
+        # A `false` on a name that means nothing stays, for the schema to refuse.
+        if value is False and not _is_flag(key) and (name in base or name in KEY_NAMES):
             merged.pop(name, None)
         elif isinstance(value, dict):
             inherited = merged.get(name)

@@ -26,7 +26,10 @@ class Condition:
 
 @dataclass(frozen=True)
 class Compartment:
-    """One density. Of two `conditions` that meet, the later wins."""
+    """One density. Of two `conditions` that meet, the later wins.
+
+    A `tally` only adds up the integral of that name, and has no say in the size of the steps.
+    """
 
     name: str
     rate: Expr
@@ -37,15 +40,23 @@ class Compartment:
     disease_free: Expr | None = None
     initial: Expr = S.Zero
     conditions: tuple[Condition, ...] = ()
+    tally: str | None = None
 
     @property
     def symbol(self) -> Symbol:
         return Symbol(self.name)
 
+    @property
+    def rate_key(self) -> Key:
+        """Where its rate stands in the study file."""
+        if self.tally is None:
+            return ("compartments", self.name, "rate")
+        return ("output", "integrals", self.tally)
+
     def terms(self) -> Iterator[tuple[Key, Expr]]:
         """The formulas of its equation, each with its key in the study file."""
         section = ("compartments", self.name)
-        yield (*section, "rate"), self.rate
+        yield self.rate_key, self.rate
         yield (*section, "diffusion"), self.diffusion
         for component in self.velocity:
             yield (*section, "velocity"), component

@@ -129,6 +129,8 @@ class StudyFile(Section):
     output: OutputSection = OutputSection()
 
 
+KEY_NAMES = {name for section in Section.__subclasses__() for name in section.model_fields}
+
 _EXPECTED = {
     "bool_type": "true or false, without quotes",
     "dict_type": "a table of keys",

@@ -108,6 +108,14 @@ def check_dimension(study: Study, dimension: int) -> None:
             )
 
 
+def require_compartments(study: Study) -> None:
+    """Refuse a study that has no model."""
+    if not study.model.compartments:
+        raise study.document.error(
+            ("compartments",), 'is missing. Add one, such as [compartments.I] with rate = "-I".'
+        )
+
+
 def resolved_toml(study: Study, folder: Path) -> str:
     """The study as one self-contained file, with paths that work from a folder."""
     content = {"format": FORMAT} | copy.deepcopy(study.document.content)

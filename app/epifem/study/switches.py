@@ -11,6 +11,10 @@ from epifem.study import functions as f
 
 _SCAN = 4097
 _BISECTIONS = 64
+_MOST_POINTS = 2_000_000
+
+# Evaluates an expression at values of one variable.
+type Along = Callable[[Expr, Floats], Floats]
 
 
 def switches(expressions: Iterable[Expr]) -> list[Expr]:
@@ -47,7 +51,7 @@ def level(switch: Expr) -> Expr:
 def bisect(value: Callable[[Floats], Floats], start: Floats, end: Floats) -> tuple[Floats, Floats]:
     """Narrow pairs of points, between which a switch changes, until they are neighbours."""
     first = value(start)
-    for _ in range(_BISECTIONS):
+    for _ in range(_BISECTIONS if len(start) else 0):
         middle = start + (end - start) / 2
         same = (value(middle) == first).reshape((-1,) + (1,) * (start.ndim - 1))
         start, end = np.where(same, middle, start), np.where(same, end, middle)
@@ -55,39 +59,38 @@ def bisect(value: Callable[[Floats], Floats], start: Floats, end: Floats) -> tup
 
 
 def changes(
-    candidates: Iterable[Expr],
-    along: Callable[[Expr], Callable[[Floats], Floats]],
-    variable: Expr,
-    start: float,
-    end: float,
+    candidates: Iterable[Expr], along: Along, variable: Expr, start: float, end: float
 ) -> Floats:
     """The values of one variable at which any of some switches changes, in order.
 
-    `along(e)` evaluates e at values of the variable. The switches are taken from the inside out,
-    and the turning points of each are scanned too, so that no window is too brief to be found.
+    The switches are taken from the inside out, and the turning points of each are scanned too,
+    so that no window is too brief to be found.
     """
     grid, found = np.linspace(start, end, _SCAN), [np.empty(0)]
     for switch in candidates:
-        slope = level(switch).diff(variable)
-        for part in (*kinks([switch]), f.Less(slope, 0), switch):
+        turning = f.Less(level(switch).diff(variable), 0)
+        for part in (*kinks([switch]), turning, switch):
             if variable in part.free_symbols:
-                grid, after = _scan(along(part), grid)
+                grid, after = _scan(part, along, grid)
                 found += [after] * (part == switch)
     points = np.unique(np.concatenate(found))
-    apart = np.diff(points, prepend=-np.inf) > 1e-11 * np.abs(points) + 1e-15 * (end - start)
+    apart = np.diff(points, prepend=-np.inf) > 1e-11 * np.abs(points)
     return points[apart]
 
 
-def _scan(value: Callable[[Floats], Floats], grid: Floats) -> tuple[Floats, Floats]:
+def _scan(switch: Expr, along: Along, grid: Floats) -> tuple[Floats, Floats]:
     """The grid with both sides of every change added to it, and the changes."""
-    for _ in range(_BISECTIONS):
-        values = np.nan_to_num(value(grid))
-        changed = np.flatnonzero(values[1:] != values[:-1])
-        before, after = grid[changed], grid[changed + 1]
-        wide = after - before > 4 * np.spacing(np.abs(after)) + 1e-18 * (grid[-1] - grid[0])
-        if not wide.any() or len(grid) > 1e6:
+
+    def value(points: Floats) -> Floats:
+        return np.nan_to_num(along(switch, points))
+
+    # floor(t) can take many steps within one gap of the grid.
+    while len(grid) < _MOST_POINTS:
+        coarse = np.flatnonzero(np.abs(np.diff(value(grid))) > 1)
+        finer = np.union1d(grid, (grid[coarse] + grid[coarse + 1]) / 2)
+        if len(finer) == len(grid):
             break
-        sides = bisect(lambda s: np.nan_to_num(value(s)), before[wide], after[wide])
-        # Halving as well finds the many steps that floor(t) takes within one gap.
-        grid = np.unique(np.concatenate([grid, *sides, (before + after)[wide] / 2]))
-    return grid, after
+        grid = finer
+    changed = np.flatnonzero(np.diff(value(grid)))
+    before, after = bisect(value, grid[changed], grid[changed + 1])
+    return np.unique(np.concatenate([grid, before, after])), after

@@ -1,0 +1,43 @@
+"""Spatial epidemic models on growing habitats.
+
+The names in `__all__` are the whole public API. They are imported on first use, since the
+solvers take a second to load.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from epifem.errors import EpifemError, EpifemWarning, MachineError, NumericalError, StudyError
+from epifem.version import __version__
+
+if TYPE_CHECKING:
+    from epifem.api import check, mesh, models, new, r0, run
+    from epifem.study.study import Study, load
+
+__all__ = [
+    "EpifemError",
+    "EpifemWarning",
+    "MachineError",
+    "NumericalError",
+    "Study",
+    "StudyError",
+    "__version__",
+    "check",
+    "load",
+    "mesh",
+    "models",
+    "new",
+    "r0",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'epifem' has no attribute {name!r}")
+    module = "epifem.study.study" if name in ("Study", "load") else "epifem.api"
+    return getattr(import_module(module), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""`python -m epifem`."""
+
+from epifem.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The questions that a user asks, each answered from a discrete system."""

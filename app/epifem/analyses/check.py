@@ -1,0 +1,56 @@
+"""`check`: validate a study without solving it, and write out its equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifem.analyses.infection import Samples, check_marking
+from epifem.analyses.meshing import Meshes
+from epifem.analyses.result import Result
+from epifem.analyses.snapshot import Gauges
+from epifem.fem.faults import require_usable
+from epifem.fem.system import System
+from epifem.geometry.features import lattice
+from epifem.parallel import Comm
+from epifem.study.display import display
+from epifem.study.study import Study, require_compartments
+from epifem.study.timeline import Timeline
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CheckResult(Result):
+    """The transformed equations, and F and V over the `infected`. `text` holds all of it."""
+
+    compartments: list[str]
+    infected: list[str]
+    parameters: dict[str, float]
+    equations: dict[str, str]
+    F: list[list[str]]
+    V: list[list[str]]
+    text: str
+
+
+def check(study: Study, comm: Comm, latex: bool = False) -> CheckResult:
+    """Make every check that a run or R0 makes before it solves. Collective."""
+    require_compartments(study)
+    model, dimension = study.model, None
+    Timeline(model).check_growth(study.time.end or 0.0)
+    points = lattice(np.array([[0.0, 0.0], [1.0, 1.0]]), 8).reshape(-1, 2)
+    if study.domain is not None:
+        meshes = Meshes(study, comm)
+        points, dimension = meshes.points, meshes.habitat.dimension
+        with System(model, meshes.space(0)) as system:
+            start = system.initial(meshes.averages_initial)
+            require_usable(system, 0.0, start)
+            Gauges(system, study).read(0.0, system.densities(0.0, start))
+    check_marking(Samples(model, points, (0.0, study.time.end or 1.0)))
+    shown = display(model, dimension, latex)
+    return CheckResult(
+        compartments=list(model.names),
+        infected=[c.name for c in model.compartments if c.infected],
+        parameters=study.parameters,
+        equations=shown.equations,
+        F=shown.f,
+        V=shown.v,
+        text=shown.text,
+    )

@@ -1,0 +1,41 @@
+"""`models` and `new`: the library, and a study file to start from."""
+
+import tomllib
+from dataclasses import dataclass
+
+from epifem.analyses.result import Result
+from epifem.errors import StudyError, suggestion
+from epifem.study import library
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelsResult(Result):
+    """The library's models, each with its `name`, `title` and `source`."""
+
+    models: list[dict[str, str]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NewResult(Result):
+    """A commented study file."""
+
+    name: str
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def models() -> ModelsResult:
+    listed = []
+    for name in library.names():
+        about = tomllib.loads(new(name).text)["model"]
+        listed.append({"name": name, "title": about["title"], "source": about.get("source", "")})
+    return ModelsResult(models=listed)
+
+
+def new(name: str) -> NewResult:
+    if name not in library.names():
+        hint = suggestion(name, library.names(), "library's models")
+        raise StudyError(f'"{name}" is not in the library. {hint}')
+    return NewResult(name=name, text=library.path(name).read_text(encoding="utf-8"))

@@ -1,0 +1,162 @@
+"""The meshes on which a study is solved: a first one that sees its features, then halvings."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats
+from epifem.fem.space import Space
+from epifem.geometry.features import Survey, distinct_cuts, lattice
+from epifem.geometry.habitat import open_habitat
+from epifem.geometry.mesh import Mesh, Plan
+from epifem.parallel import Comm
+from epifem.study.separate import parts_free_of
+from epifem.study.study import Study
+
+DEFAULT_MAX_NODES = {1: 100_000, 2: 500_000}
+_NODES_PER_CELL = {(1, 1): 1, (1, 3): 3, (2, 1): 0.5, (2, 3): 6.5}
+_CELLS_PER_SQUARE = {1: 1, 2: 2.3}
+# A front of width ℓ needs cubic cells of 3.5 ℓ, which the second mesh then has.
+_FRONT_WIDTHS_PER_CELL = 7.0
+_NOTCH_GRADING = 1 / 16
+
+
+class Meshes:
+    """Level 0 is the mesh that the study asks for, or one chosen for it. All is collective.
+
+    `frozen_at` is the time at which the analysis holds the formulas, or None for a run.
+    """
+
+    def __init__(self, study: Study, comm: Comm, frozen_at: float | None = None) -> None:
+        self.study, self.comm, self._frozen_at = study, comm, frozen_at
+        self.habitat = open_habitat(study, comm)
+        solver, dimension = study.solver, self.habitat.dimension
+        self.is_given = solver.size is not None or self.habitat.is_meshed
+        self.is_refined = solver.accuracy is not None or not self.is_given
+        # Linear elements on a given mesh take their initial values as they are at the nodes.
+        self.averages_initial = self.is_refined or solver.degree != 1
+        self.max_nodes = solver.max_nodes or DEFAULT_MAX_NODES[dimension]
+        self.plan, self.first = self._first_mesh()
+        self._spaces: dict[tuple[int, int], Space] = {}
+
+    @property
+    def points(self) -> Floats:
+        """Some points of the reference habitat, the same on every rank."""
+        return self.first.points[:: len(self.first.points) // 2000 + 1]
+
+    @property
+    def finest(self) -> int:
+        """The last level that `max_nodes` allows."""
+        level = 0
+        while self.nodes(self.first, level + 1) <= self.max_nodes:
+            level += 1
+        return level
+
+    def space(self, level: int, degree: int | None = None) -> Space:
+        key = (level, degree or self.study.solver.degree)
+        if key not in self._spaces:
+            plan = replace(self.plan, refinements=level)
+            mesh = self.habitat.mesh(plan, self.comm) if level else self.first
+            self._spaces[key] = Space(mesh, key[1], self.comm)
+        return self._spaces[key]
+
+    def nodes(self, mesh: Mesh, refinements: int) -> int:
+        """The number of nodes that a mesh has once it is refined."""
+        cubic, cells = self.study.solver.degree == 3, len(mesh.cells)
+        vertices = len(np.unique(mesh.corners))
+        if mesh.dimension == 1:
+            return vertices + cells * (2**refinements * (1 + 2 * cubic) - 1)
+        ends = np.sort(mesh.corners[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
+        edges = len(np.unique(ends[:, 0] * len(mesh.points) + ends[:, 1]))
+        for _ in range(refinements):
+            vertices, edges, cells = vertices + edges, 2 * edges + 3 * cells, 4 * cells
+        return vertices + cubic * (2 * edges + 3 * cells)
+
+    def _first_mesh(self) -> tuple[Plan, Mesh]:
+        habitat, solver = self.habitat, self.study.solver
+        surveys, moving = self._surveys()
+        plan = Plan(solver.size or habitat.extent, cuts=distinct_cuts(surveys, habitat.extent))
+        if self.is_given:
+            return plan, habitat.mesh(plan, self.comm)
+        size = habitat.extent / (4 if solver.degree == 3 else 16)
+        size = min(size, max(self._front_size(), self._size_for(self.max_nodes / 64)))
+        notches = [(*at, _NOTCH_GRADING * min(size, edge)) for *at, edge in habitat.notches]
+        spots = np.concatenate(
+            [np.reshape(notches, (-1, habitat.dimension + 1))]
+            + [survey.spots() for survey in surveys + moving]
+        )
+        if solver.degree == 1:
+            spots[:, -1] /= 3
+        # Coarsen until the three levels that an error estimate needs are allowed.
+        spots[:, -1] = np.maximum(spots[:, -1], self._size_for(self.max_nodes) / 1000)
+        while True:
+            needed = tuple(map(tuple, spots[spots[:, -1] < size].tolist()))
+            plan = replace(plan, size=size, spots=needed)
+            mesh = habitat.mesh(plan, self.comm)
+            if self.nodes(mesh, 2) <= self.max_nodes or (size > habitat.extent and not needed):
+                return plan, mesh
+            size, spots[:, -1] = 1.5 * size, 2 * spots[:, -1]
+
+    def _size_for(self, nodes: float) -> float:
+        """The size of a uniform mesh with about this many nodes."""
+        dimension = self.habitat.dimension
+        density = (
+            _NODES_PER_CELL[dimension, self.study.solver.degree] * _CELLS_PER_SQUARE[dimension]
+        )
+        return float(np.ptp(self.habitat.bounds, axis=0).prod() * density / nodes) ** (
+            1 / dimension
+        )
+
+    def _surveys(self) -> tuple[list[Survey], list[Survey]]:
+        """The formulas that stay in place on the reference habitat, and those that move."""
+        model, frozen_at = self.study.model, self._frozen_at
+        terms = [term for _, term in model.terms()]
+        initial = [c.initial for c in model.compartments if frozen_at is None or not c.infected]
+        if frozen_at is None:
+            terms += self.study.output.integrals.values()
+        else:
+            terms += [c.disease_free for c in model.compartments if c.disease_free is not None]
+
+        def survey(formulas: Iterable[Expr], t: float) -> list[Survey]:
+            parts = (p for f in formulas for p in parts_free_of(model.explicit(f), model.state))
+            coefficients = map(model.coefficient, dict.fromkeys(parts))
+            return [Survey(c, t, self.habitat.bounds) for c in coefficients if c.in_space]
+
+        still, moving = survey(initial * self.averages_initial, 0.0), []
+        for found in survey(terms, frozen_at or 0.0):
+            if frozen_at is not None or not found.coefficient.in_time:
+                still.append(found)
+                continue
+            times = np.linspace(0, self.study.time.end or 0, 5).tolist()
+            moving += [replace(found, t=t) for t in times]
+            still.append(replace(found, only_still=True))
+        return still, moving
+
+    def _front_size(self) -> float:
+        """A size that resolves the fronts of a run, whose width is sqrt(D / growth rate)."""
+        model = self.study.model
+        formulas = [c.initial for c in model.compartments] + [t for _, t in model.terms()]
+        is_uniform = not any(model.coefficient(formula).in_space for formula in formulas)
+        is_closed = not any(c.conditions or c.velocity for c in model.compartments)
+        if self._frozen_at is not None or not model.state or (is_uniform and is_closed):
+            return math.inf
+        points = lattice(self.habitat.bounds, 12).reshape(-1, self.habitat.dimension)
+        state = {c.symbol: model.coefficient(c.initial).at(0.0, points) for c in model.compartments}
+
+        def value(formula: Expr) -> Floats:
+            values = model.coefficient(formula).at(0.0, points, state)
+            return np.nan_to_num(values, posinf=0, neginf=0)
+
+        slopes = [[value(c.rate.diff(u)) for u in model.state] for c in model.compartments]
+        growth = np.linalg.eigvals(np.transpose(slopes, (2, 0, 1))).real.max()
+        spreading = [c for c in model.compartments if c.infected] or model.compartments
+        diffusion = max(value(c.diffusion).max() for c in spreading)
+        end = self.study.time.end or 0.0
+        if growth * end < 3 or diffusion <= 0:
+            return math.inf
+        stretch = np.nanmax([model.rho.value(t) for t in np.linspace(0, end, 8).tolist()])
+        cubic = _FRONT_WIDTHS_PER_CELL * math.sqrt(diffusion / growth) / stretch
+        return float(cubic if self.study.solver.degree == 3 else cubic / 3)

@@ -1,0 +1,116 @@
+"""What is read off a state: totals, probes and integrals, and the fields themselves."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.errors import StudyError, suggestion
+from epifem.fem.probes import Probes
+from epifem.fem.space import Space
+from epifem.fem.system import System
+from epifem.study.functions import Comparison, Floor, Mod
+from epifem.study.study import Study
+
+# An error is relative to its number, but to no less than these shares of the compartment's
+# present size and of its greatest.
+_NEAR_ZERO, _DIED_OUT = 1e-2, 1e-6
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The numbers of one time."""
+
+    t: float
+    rho: float
+    totals: dict[str, float]
+    probes: dict[str, dict[str, float]]
+    integrals: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """Named nodal values of this rank, and the physical place of each node and ghost."""
+
+    space: Space
+    values: Mapping[str, Floats]
+    points: Floats
+
+    def function(self, name: str) -> Any:
+        """One of them as a `dolfinx.fem.Function` on the reference habitat. Collective."""
+        if name not in self.values:
+            raise StudyError(f'There is no field "{name}". {suggestion(name, self.values)}')
+        return self.space.function(name, self.values[name])
+
+
+def fields(system: System, t: float, values: Mapping[str, Floats]) -> Fields:
+    """Nodal values on the habitat as it is at a time."""
+    return Fields(system.space, values, system.physical(t, system.space.all_points))
+
+
+class Gauges:
+    """Reads a study's outputs from the states of a system. Every method is collective."""
+
+    def __init__(self, system: System, study: Study) -> None:
+        self.system, self.names = system, study.model.names
+        self._probes = Probes(system.space, study.output.probes, study.document)
+        self._formulas = study.output.integrals
+        self._integrands = system.formulas(list(self._formulas.values()))
+
+    def read(self, t: float, densities: Floats) -> Snapshot:
+        system, own = self.system, densities[: len(self.names)]
+        integrands = self._integrands.values(t, densities)
+        system.require_finite(
+            t, integrands.ravel(), [("output", "integrals", n) for n in self._formulas]
+        )
+        probes = zip(self._probes.names, self._probes.read(own), strict=True)
+        return Snapshot(
+            t=t,
+            rho=system.rho(t),
+            totals=self._named(system.totals(t, own)),
+            probes={name: self._named(values) for name, values in probes},
+            integrals=dict(zip(self._formulas, system.totals(t, integrands).tolist(), strict=True)),
+        )
+
+    def fields(self, t: float, densities: Floats) -> Fields:
+        return fields(self.system, t, dict(zip(self.names, densities, strict=False)))
+
+    def headlines(self, t: float, densities: Floats, highest: Floats) -> tuple[Floats, Floats]:
+        """The numbers of a final state, and the floors of their errors.
+
+        `highest` is the greatest magnitude that each compartment has had. An integral that jumps
+        with the state is left out, since it converges too slowly.
+        """
+        system, count = self.system, len(self.names)
+        lost = _DIED_OUT * highest
+        area = system.volume(t) * system.space.measure
+        integrands = self._integrands.values(t, densities)
+        smooth = [
+            all(
+                j.free_symbols.isdisjoint(system.model.state)
+                for j in f.atoms(Comparison, Floor, Mod)
+            )
+            for f in self._formulas.values()
+        ]
+        counted = np.array([True] * count + smooth[: len(densities) - count])
+        totals = system.totals(t, densities)
+        total_floors = np.maximum(
+            _NEAR_ZERO * system.totals(t, np.abs(densities)), 1e-3 * lost * area
+        )
+        integral_floors = _NEAR_ZERO * system.totals(t, np.abs(integrands))
+        if len(densities) > count:
+            integral_floors = np.maximum(integral_floors, _DIED_OUT * np.abs(totals[count:]) / t)
+        probes = self._probes.read(densities[:count])
+        probe_floors = np.maximum(_NEAR_ZERO * system.peaks(densities), lost)[:count]
+        values = [totals[counted], probes.ravel(), system.totals(t, integrands)[smooth]]
+        floors = [
+            total_floors[counted],
+            np.tile(probe_floors, len(probes)),
+            integral_floors[smooth],
+        ]
+        return np.concatenate(values), np.concatenate(floors)
+
+    def _named(self, values: Floats) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))

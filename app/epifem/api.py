@@ -1,0 +1,153 @@
+"""One function for each command: an analysis joined to its output.
+
+Each is collective over `comm`, which is MPI.COMM_WORLD by default, and returns the same value on
+every rank. A study may be given as anything that `load` takes.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from epifem.analyses import check as checking
+from epifem.analyses import library
+from epifem.analyses import mesh as meshing
+from epifem.analyses import r0 as invading
+from epifem.analyses import run as running
+from epifem.analyses.result import Result
+from epifem.analyses.snapshot import Fields, Snapshot
+from epifem.errors import EpifemWarning
+from epifem.fem.system import System
+from epifem.output.folder import Folder
+from epifem.output.paraview import Series
+from epifem.output.recorder import Recorder
+from epifem.parallel import Comm, on_root, together
+from epifem.study.study import Study, from_document, load
+
+type StudyLike = Study | str | os.PathLike[str] | Mapping[str, Any]
+type Out = str | os.PathLike[str] | None
+# Is told what is being done, and the share of it that is done.
+type Progress = Callable[[str, float], None]
+
+
+def run(
+    study: StudyLike,
+    *,
+    out: Out = None,
+    force: bool = False,
+    accuracy: float | None = None,
+    progress: Progress | None = None,
+    comm: Comm | None = None,
+) -> running.RunResult:
+    """Simulate a study. With `out`, write its tables and its fields for ParaView there."""
+    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    observers: list[running.Observer] = [Recorder(folder)] if folder else []
+    if progress:
+        observers.append(_Reporter(progress, study.output.times[-1]))
+    return _deliver("run", running.run(study, comm, observers), folder)
+
+
+def r0(
+    study: StudyLike,
+    *,
+    at: float | None = None,
+    out: Out = None,
+    force: bool = False,
+    accuracy: float | None = None,
+    comm: Comm | None = None,
+) -> invading.R0Result:
+    """R0 and the growth rate, in the long run or frozen `at` a time. With `out`, write the mode."""
+    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    result = invading.r0(study, comm, at)
+    if folder:
+        _write_state(folder, result._fields, at or 0.0)
+    return _deliver("r0", result, folder)
+
+
+def mesh(
+    study: StudyLike, *, out: Out = None, force: bool = False, comm: Comm | None = None
+) -> meshing.MeshResult:
+    """Mesh a study's habitat, and measure it. With `out`, write mesh.msh."""
+    from epifem.geometry.files import write_msh  # imports Gmsh
+
+    study, folder, comm = _prepare(study, None, out, force, comm)
+    result = meshing.mesh(study, comm)
+    if folder:
+        folder.begin()
+        on_root(comm, lambda: write_msh(result._mesh, folder.path / "mesh.msh"))
+    return _deliver("mesh", result, folder)
+
+
+def check(
+    study: StudyLike,
+    *,
+    latex: bool = False,
+    out: Out = None,
+    force: bool = False,
+    comm: Comm | None = None,
+) -> checking.CheckResult:
+    """Validate a study, and write out its transformed equations, F and V."""
+    study, folder, comm = _prepare(study, None, out, force, comm)
+    result = checking.check(study, comm, latex)
+    if folder:
+        folder.begin()
+    return _deliver("check", result, folder)
+
+
+def models(*, comm: Comm | None = None) -> library.ModelsResult:
+    """List the library's models."""
+    return library.models()
+
+
+def new(model: str, *, comm: Comm | None = None) -> library.NewResult:
+    """The commented study file of a library model, to start from."""
+    return library.new(model)
+
+
+class _Reporter:
+    """Tells a `Progress` how far each solve of a run has come."""
+
+    def __init__(self, progress: Progress, end: float) -> None:
+        self._progress, self._end, self._task = progress, end, ""
+
+    def start(self, system: System, is_candidate: bool) -> None:
+        doing = "Solving" if is_candidate else "Estimating the error"
+        self._task = f"{doing} on {system.space.node_count} nodes"
+
+    def step(self, t: float) -> None:
+        self._progress(self._task, t / self._end)
+
+    def record(self, snapshot: Snapshot, fields: Fields) -> None:
+        """Only the steps matter."""
+
+
+def _prepare(
+    given: StudyLike, accuracy: float | None, out: Out, force: bool, comm: Comm | None
+) -> tuple[Study, Folder | None, Comm]:
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with together(comm):
+        study = given if isinstance(given, Study) else load(given)
+        if accuracy is not None:
+            study = from_document(
+                study.document.with_values({"solver.accuracy": accuracy}, "accuracy")
+            )
+    return study, None if out is None else Folder(Path(out), study, force, comm), comm
+
+
+def _write_state(folder: Folder, fields: Fields, t: float) -> None:
+    folder.begin()
+    if folder.study.output.fields:
+        Series(folder.path, fields.space).add(float(t), fields)
+
+
+def _deliver[R: Result](command: str, result: R, folder: Folder | None) -> R:
+    if folder:
+        result = replace(result, folder=str(folder.path))
+        folder.finish(command, result.as_dict())
+    for message in result.warnings:
+        warnings.warn(message, EpifemWarning, stacklevel=3)
+    return result

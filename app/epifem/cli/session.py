@@ -1,0 +1,150 @@
+"""What every command does around its work: loading, reporting, and failing with one message."""
+
+import json
+import os
+import signal
+import sys
+import tomllib
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from epifem.errors import EpifemError, EpifemWarning, StudyError
+
+if TYPE_CHECKING:
+    from epifem.analyses.result import Result
+    from epifem.study.study import Study
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def silence_other_ranks() -> None:
+    """Let only rank 0 print help and usage errors, which come before MPI has started."""
+    if any(os.environ.get(name, "0") != "0" for name in _RANK_VARIABLES):
+        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+
+
+class Session:
+    """One command, on all ranks. Whatever libraries print meanwhile goes to standard error."""
+
+    def __init__(self, as_json: bool, debug: bool) -> None:
+        self._as_json, self._debug = as_json, debug
+        self._stop_display: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> Self:
+        self._catch_signals()
+        sys.stdout.flush()
+        self._stdout = os.fdopen(os.dup(1), "w", encoding="utf-8")
+        os.dup2(2, 1)
+        from mpi4py import MPI
+        from petsc4py import PETSc  # noqa: F401
+
+        self.comm = MPI.COMM_WORLD
+        self._catch_signals()  # again, since PETSc has just taken them
+        warnings.simplefilter("ignore", EpifemWarning)  # `report` prints them
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if error is None:
+            return
+        is_collective = isinstance(error, EpifemError)
+        if self.comm.rank == 0 or not is_collective:
+            if self._debug:
+                traceback.print_exception(error, file=sys.__stderr__)
+            print(_message(error), file=sys.__stderr__, flush=True)
+        if not is_collective and self.comm.size > 1:
+            self.comm.Abort(1)  # the other ranks would wait for this one for ever
+        if self.comm.size > 1:
+            self.comm.Barrier()  # mpirun may end rank 0 as soon as another rank has failed
+        raise SystemExit(getattr(error, "status", 1))
+
+    def load(self, name: str, settings: list[str] | None, accuracy: float | None) -> "Study":
+        """A study with its overrides."""
+        from epifem.parallel import together
+        from epifem.study.document import read
+        from epifem.study.study import from_document
+
+        with together(self.comm):
+            document = read(name).with_values(dict(map(_setting, settings or ())), "--set")
+            if accuracy is not None:
+                document = document.with_values({"solver.accuracy": accuracy}, "--accuracy")
+            return from_document(document)
+
+    def report(self, result: "Result", summary: str) -> None:
+        """Print a result's warnings, and then its JSON or its summary."""
+        if self.comm.rank == 0:
+            for warning in result.warnings:
+                print(f"Warning: {warning}", file=sys.stderr, flush=True)
+            text = json.dumps(result.as_dict(), allow_nan=False) if self._as_json else summary
+            with suppress(BrokenPipeError), self._stdout:
+                print(text, file=self._stdout)
+
+    @contextmanager
+    def results_folder(self, out: Path | None, study: str) -> Iterator[Path]:
+        """The folder that was asked for, or a new one, which goes again if it stays empty."""
+        from epifem.output.folder import claim_new_folder
+        from epifem.parallel import on_root
+
+        folder = out or on_root(
+            self.comm, lambda: claim_new_folder(Path("results"), Path(study).stem)
+        )
+        try:
+            yield folder
+        finally:
+            if out is None and self.comm.rank == 0:
+                with suppress(OSError):
+                    folder.rmdir()
+                    folder.parent.rmdir()
+
+    @contextmanager
+    def progress(self) -> Iterator[Callable[[str, float], None] | None]:
+        """A progress bar, if there is a terminal to show it on."""
+        if self.comm.rank or not sys.stderr.isatty():
+            yield None
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as bar:
+            self._stop_display = bar.stop
+            task = bar.add_task("Meshing", total=1.0)
+
+            def show(doing: str, share: float) -> None:
+                if share < bar.tasks[0].completed:
+                    bar.reset(task)
+                bar.update(task, description=doing, completed=share)
+
+            yield show
+
+    def _catch_signals(self) -> None:
+        def leave(number: int, frame: object) -> None:
+            # An exception could land inside PETSc, or leave other ranks waiting.
+            self._stop_display()
+            print("Interrupted. The outputs written so far are kept.", file=sys.stderr, flush=True)
+            os._exit(128 + number)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, leave)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """The key and the value of a `--set`. A value that is not TOML is a formula."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise StudyError(f'--set: "{text}" is not of the form KEY=VALUE, as in --set m=4.')
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, EpifemError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Use a coarser mesh, or more machines."
+    detail = str(error).strip().splitlines()[-1:] or [""]
+    return f"epifem failed unexpectedly ({type(error).__name__}: {detail[0]}). --debug shows where."

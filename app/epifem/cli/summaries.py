@@ -1,0 +1,86 @@
+"""Each command's result in a few lines, for a person to read."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from epifem.analyses.library import ModelsResult
+    from epifem.analyses.mesh import MeshResult
+    from epifem.analyses.r0 import R0Result
+    from epifem.analyses.result import Result
+    from epifem.analyses.run import RunResult
+    from epifem.study.study import Study
+
+
+def run(study: "Study", result: "RunResult") -> str:
+    columns = {"total": result.totals, **result.probes}
+    columns |= {"lowest ever": result.minimum, "highest ever": result.maximum}
+    integrals = {"integral": result.integrals, "over time": result.cumulative}
+    return _lines(
+        study.title,
+        f"At t = {result.t:g}:",
+        _table(columns),
+        _table(integrals) if result.integrals else "",
+        f"{result.nodes} nodes, {result.steps} steps, {result.seconds:.1f} s. "
+        + _error(result.error),
+        _saved(result, study.output.fields),
+    )
+
+
+def r0(study: "Study", result: "R0Result") -> str:
+    value = "not defined" if result.r0 is None else f"{result.r0:.6g}"
+    frozen = "" if result.at is None else f", frozen at t = {result.at:g}"
+    return _lines(
+        study.title,
+        f"R0 = {value}, growth rate = {result.growth_rate:.6g}{frozen}",
+        result.verdict,
+        f"{result.nodes} nodes, {result.seconds:.1f} s. {_error(result.error)}",
+        _saved(result, study.output.fields),
+    )
+
+
+def mesh(result: "MeshResult") -> str:
+    measure, edge = ("length", "points") if result.dimension == 1 else ("area", "length")
+    return _lines(
+        f"{result.dimension}D, {measure} {result.measure:.8g}: {result.vertices} vertices, "
+        f"{result.cells} cells, {result.nodes} nodes",
+        _table({edge: result.boundaries}, "boundary"),
+        _table({"mean": result.means}, "parameter") if result.means else "",
+        _saved(result, False),
+    )
+
+
+def models(result: "ModelsResult") -> str:
+    width = max(len(model["name"]) for model in result.models)
+    return _lines(*(f"{model['name']:{width}}  {model['title']}" for model in result.models))
+
+
+def _table(columns: Mapping[str, Mapping[str, float]], corner: str = "") -> str:
+    names = list(next(iter(columns.values())))
+    rows: list[Sequence[str]] = [[corner, *columns]]
+    rows += [[name, *(f"{values[name]:.6g}" for values in columns.values())] for name in names]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  "
+        + row[0].ljust(widths[0])
+        + "".join(map(str.rjust, row[1:], (w + 3 for w in widths[1:])))
+        for row in rows
+    )
+
+
+def _error(error: float | None) -> str:
+    if error is None:
+        return "No error estimate, since the mesh was given; --accuracy makes one."
+    return f"Estimated relative error {error:.1e}."
+
+
+def _saved(result: "Result", has_fields: bool) -> str:
+    if result.folder is None:
+        return ""
+    return f"Results are in {result.folder}" + (
+        "; open fields.pvd in ParaView." if has_fields else "."
+    )
+
+
+def _lines(*lines: str) -> str:
+    return "\n".join(filter(None, lines))

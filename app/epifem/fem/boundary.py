@@ -1,0 +1,88 @@
+"""Boundary conditions, as fixed nodes and as extra rates at the nodes of the boundary."""
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from epifem.arrays import Floats, Indices
+from epifem.errors import suggestion
+from epifem.fem.space import Space
+from epifem.study import functions as f
+from epifem.study.coefficient import Coefficient
+from epifem.study.model import Compartment, Condition, Model
+from epifem.study.symbols import RHO
+
+
+class Boundary:
+    """A model's conditions on a space.
+
+    `losses` holds what each compartment loses by outflow, as a rate. They use the nodal `fields`.
+    `fixed` holds the positions of the fixed values in the flat array of unknowns.
+    """
+
+    def __init__(self, space: Space, model: Model) -> None:
+        self.space = space
+        self.fields: dict[Symbol, Floats] = {}
+        self.losses: list[Expr] = []
+        self._values: list[tuple[Indices, Floats, Coefficient]] = []
+        self._time: float | None = None
+        check_names(space, model)
+        for row, compartment in enumerate(model.compartments):
+            losses = []
+            for condition, facets in self._parts(compartment):
+                if condition.kind == "fixed":
+                    nodes = np.flatnonzero(space.nodes_on(facets))
+                    value = model.coefficient(condition.formula)
+                    self._values.append((row * space.owned + nodes, space.points[nodes], value))
+                else:
+                    losses.append(self._loss(compartment, condition, facets))
+            self.losses.append(sympy.Add(*losses))
+        positions = [np.empty(0, int), *(positions for positions, _, _ in self._values)]
+        self.fixed: Indices = np.unique(np.concatenate(positions))
+        self._densities = np.zeros(len(self.fixed))
+
+    def densities(self, t: float) -> Floats:
+        """The fixed values at a time."""
+        if t != self._time:
+            self._time = t
+            for positions, points, value in self._values:
+                self._densities[np.searchsorted(self.fixed, positions)] = value.at(t, points)
+            if not any(value.in_time for _, _, value in self._values):
+                self._values = []
+        return self._densities
+
+    def _parts(self, compartment: Compartment) -> list[tuple[Condition, Indices]]:
+        """Each condition, with the facets that no later one takes."""
+        parts, taken = [], np.empty(0, np.int32)
+        for condition in reversed(compartment.conditions):
+            facets = self.space.boundaries[condition.boundary]
+            parts.append((condition, np.setdiff1d(facets, taken)))
+            taken = np.union1d(taken, facets)
+        return parts[::-1]
+
+    def _loss(self, compartment: Compartment, condition: Condition, facets: Indices) -> Expr:
+        """⟨q, v⟩/ρ over a node's weight. A free boundary has q = max(b·n, 0) u."""
+        share = self._share(facets, None)
+        if condition.kind == "free":
+            speeds = (b * self._share(facets, k) for k, b in enumerate(compartment.velocity))
+            flux = f.Max(sympy.Add(*speeds), 0) * compartment.symbol
+        else:
+            flux = share * condition.formula
+        return f.Where(f.Less(0, share), flux * f.Quotient(1, RHO), 0)
+
+    def _share(self, facets: Indices, normal: int | None) -> Symbol:
+        symbol = Symbol(f"boundary {len(self.fields)}")
+        self.fields[symbol] = self.space.boundary_weights(facets, normal) / self.space.weights
+        return symbol
+
+
+def check_names(space: Space, model: Model) -> None:
+    """Refuse a [boundary.NAME] that the mesh does not have. Collective."""
+    for name in model.document.content.get("boundary", {}):
+        if name not in space.boundaries:
+            hint = suggestion(name, space.boundaries, "parts of the boundary")
+            if hint.startswith("Did"):
+                hint += f" Its parts are: {', '.join(space.boundaries)}."
+            raise model.document.error(
+                ("boundary", name), f"is not a part of this habitat's boundary. {hint}"
+            )

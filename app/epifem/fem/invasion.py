@@ -1,0 +1,78 @@
+"""A system linearised in some compartments, about a state from which they are absent."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats
+from epifem.fem.blocks import Blocks
+from epifem.fem.jacobian import Jacobian
+from epifem.fem.nodal import NodalFormulas
+from epifem.fem.system import System
+from epifem.fem.transport import Transport
+from epifem.parallel import together
+
+# Slopes are taken just above zero, so that max(I, 0) and where(I > 0, …) have their right ones.
+_TRACE, _LARGER_TRACE = 1e-150, 1e-75
+
+
+class Invasion:
+    """The `whole` Jacobian of the invading `rows`, and that of one `part` of their rates.
+
+    Both are numbered by the invading compartments alone. Every method is collective.
+    """
+
+    def __init__(self, system: System, rows: Sequence[int], part: Sequence[Expr]) -> None:
+        self.system, self.rows = system, list(rows)
+        space, size = system.space, len(rows)
+        self._formulas = (system.reactions, system.formulas(part))
+        present = {entry for formulas in self._formulas for entry in formulas.slopes}
+        self._entries = sorted(entry for entry in present if set(entry) <= set(rows))
+        entries = [(self.rows.index(i), self.rows.index(j)) for i, j in self._entries]
+        self.is_fixed = system.is_fixed[self.rows]
+        fixed = np.flatnonzero(self.is_fixed)
+        self.transport = Transport(space, system.model, rows)
+        self.whole = Jacobian(space, Blocks(space, size, entries), self.transport, fixed)
+        self.part = Jacobian(space, Blocks(space, size, entries), None, fixed)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.transport.close()
+
+    def move_to(self, t: float, densities: Floats) -> None:
+        """Linearise about densities in which the invaders are zero."""
+        for jacobian, formulas in zip((self.whole, self.part), self._formulas, strict=True):
+            jacobian.blocks.values[:] = self._slopes(formulas, t, densities)
+        self.transport.move_to(t, lambda: densities)
+
+    def _slopes(self, formulas: NodalFormulas, t: float, densities: Floats) -> Floats:
+        def at(trace: float) -> Floats:
+            state = densities.copy()
+            state[self.rows] = trace
+            return formulas.slope_values(self._entries, t, state)
+
+        slopes, above = at(_TRACE), at(_LARGER_TRACE)
+        with np.errstate(invalid="ignore"):
+            has_limit = np.abs(slopes - above) <= 1e-6 * np.abs(above) + 1e-30
+            slopes[np.abs(slopes) < 1e-60] = 0
+        if not has_limit.all():  # as in land without hosts, where 0/0 counts as 0
+            slopes = np.where(has_limit, slopes, at(0.0))
+        with together(self.system.comm):
+            for (row, column), values in zip(self._entries, slopes, strict=True):
+                values[self.system.is_fixed[row] | self.system.is_fixed[column]] = 0
+                for node in np.flatnonzero(~np.isfinite(values))[:1]:
+                    self._refuse(row, column, self.system.place(t, self.system.space.points[node]))
+        return slopes
+
+    def _refuse(self, row: int, column: int, place: str) -> None:
+        model = self.system.model
+        name = model.names[column]
+        raise model.document.error(
+            model.compartments[row].rate_key,
+            f"has no finite slope at {name} = 0 ({place}), so a small outbreak has no growth "
+            f"rate. Make it proportional to {name} when {name} is small.",
+        )

@@ -1,0 +1,120 @@
+"""Formulas of the compartments, evaluated node by node."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from sympy import Expr, S, Symbol
+
+from epifem.arrays import Floats
+from epifem.fem.sampling import at_nodes
+from epifem.fem.space import Space
+from epifem.study import functions as f
+from epifem.study.coefficient import Coefficient
+from epifem.study.evaluate import evaluate
+from epifem.study.model import Model
+from epifem.study.separate import hoist
+from epifem.study.symbols import varies_in_space
+
+
+class NodalFormulas:
+    """Formulas, reduced to `bodies` in the compartments, in scalars and in nodal fields.
+
+    Whatever does not depend on the compartments is a scalar or a field. It is evaluated once, or
+    once for each time, so the bodies are the same whatever the parameters' values are.
+    `given` holds fields that the formulas name directly.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        model: Model,
+        formulas: Sequence[Expr],
+        given: Mapping[Symbol, Floats] | None = None,
+    ) -> None:
+        given = given or {}
+        self.space, self.state = space, model.state
+        parts: dict[Expr, Symbol] = {}
+        self.bodies = [
+            hoist(
+                tolerant(model.explicit(formula), model.state),
+                {*model.state, *given},
+                lambda part: parts.setdefault(part, Symbol(f"part {len(parts)}")),
+            )
+            for formula in formulas
+        ]
+        uniform = {s: model.coefficient(p) for p, s in parts.items() if not varies_in_space(p)}
+        varying = {s: model.coefficient(p) for p, s in parts.items() if varies_in_space(p)}
+        self.scalar_symbols, self.field_symbols = list(uniform), [*varying, *given]
+        self.scalars = np.zeros(len(uniform))
+        self.fields = np.zeros((len(self.field_symbols), space.owned))
+        for row, values in enumerate(given.values(), start=len(varying)):
+            self.fields[row] = values
+        self._coefficients: list[tuple[int, Coefficient]] = [
+            *enumerate(uniform.values()),
+            *enumerate(varying.values()),
+        ]
+        self._time: float | None = None
+
+    @cached_property
+    def slopes(self) -> dict[tuple[int, int], Expr]:
+        """The derivative of each body by each compartment, where it is not zero."""
+        every = {
+            (row, column): body.diff(symbol)
+            for row, body in enumerate(self.bodies)
+            for column, symbol in enumerate(self.state)
+            if symbol in body.free_symbols
+        }
+        return {entry: slope for entry, slope in every.items() if slope != 0}
+
+    def move_to(self, t: float) -> None:
+        """Bring the scalars and the fields to a time. Collective."""
+        if t == self._time:
+            return
+        self._time = t
+        for row, coefficient in self._coefficients:
+            if coefficient.in_space:
+                self.fields[row] = at_nodes(self.space, coefficient, t)
+            else:
+                self.scalars[row] = coefficient.value(t)
+        self._coefficients = [(row, c) for row, c in self._coefficients if c.in_time]
+
+    def values(self, t: float, densities: Floats) -> Floats:
+        """Each formula (rows) at each node, by NumPy. Collective."""
+        return self._evaluate(self.bodies, t, densities)
+
+    def slope_values(
+        self, entries: Sequence[tuple[int, int]], t: float, densities: Floats
+    ) -> Floats:
+        """Some of the slopes (rows) at each node, by NumPy. Collective."""
+        return self._evaluate([self.slopes.get(entry, S.Zero) for entry in entries], t, densities)
+
+    def _evaluate(self, bodies: list[Expr], t: float, densities: Floats) -> Floats:
+        self.move_to(t)
+        symbols = [*self.state, *self.scalar_symbols, *self.field_symbols]
+        known = dict(zip(symbols, [*densities, *self.scalars, *self.fields], strict=True))
+        result = np.empty((len(bodies), self.space.owned))
+        for row, body in enumerate(bodies):
+            result[row] = evaluate(body, known)
+        return result
+
+
+def tolerant(formula: Expr, state: Sequence[Symbol]) -> Expr:
+    """The formula with roots that survive a density which undershoots zero by a little."""
+
+    def is_root(node: Expr) -> bool:
+        if not isinstance(node, f.Power) or node.args[1].is_Integer:
+            return False
+        return not node.args[0].free_symbols.isdisjoint(state)
+
+    def guarded(node: Expr) -> Expr:
+        base, exponent = node.args
+        is_whole = f.Equal(exponent, f.Floor(exponent))
+        return f.Power(f.Where(is_whole, base, unless_undershoot(base, state)), exponent)
+
+    return formula.replace(is_root, guarded)
+
+
+def unless_undershoot(value: Expr, state: Sequence[Symbol]) -> Expr:
+    """A value that should not be negative. Where it is, negative densities count as zero in it."""
+    return f.Where(f.Less(value, 0), value.xreplace({u: f.Max(u, 0) for u in state}), value)

@@ -1,0 +1,102 @@
+"""Coefficients at the nodes and at quadrature points, with their jumps averaged.
+
+A value sampled on a jump belongs to one side, which costs an error of first order. So each cell
+gives a node its own side's value, and the node takes the mean. Where a jump crosses a cell, a
+comparison becomes the share of the node's surroundings in which it holds. That share changes
+continuously as a jump moves through a growing habitat, which the time steps need.
+"""
+
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats, Mask
+from epifem.fem.space import Space
+from epifem.study import functions as f
+from epifem.study.coefficient import Coefficient
+from epifem.study.evaluate import Values, evaluate
+from epifem.study.switches import level
+
+
+def at_nodes(space: Space, coefficient: Coefficient, t: float) -> Floats:
+    """The values at the owned nodes. Collective."""
+    if not coefficient.jumps:
+        return sampled(space, coefficient, t)
+    points = space.all_points[space.cell_nodes]
+    sides, crossed = _sides(space, coefficient, t, points)
+    values = np.array(coefficient.at(t, points, sides))
+    # A mixture must not leave the range of the values that the formula really takes.
+    taken = coefficient.at(t, points[crossed])
+    low, high = np.fmin.reduce(taken, axis=1), np.fmax.reduce(taken, axis=1)
+    values[crossed] = np.clip(values[crossed], low[:, None], high[:, None])
+    corners = space.cell_geometry[:, : space.dimension + 1]
+    sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    weights = sizes[:, None] * space.element.weights
+    return space.sum_at_nodes(weights * values) / space.sum_at_nodes(weights)
+
+
+def sampled(space: Space, coefficient: Coefficient, t: float) -> Floats:
+    """The values at the owned nodes, with nothing averaged."""
+    values = np.array(coefficient.at(t, space.points))
+    if np.isnan(values).any():  # rounding can put a node just outside sqrt(1 - x)
+        inside = np.empty_like(space.all_points)
+        inside[space.cell_nodes] = _inward(space.all_points[space.cell_nodes])
+        values = np.where(np.isnan(values), coefficient.at(t, inside[: space.owned]), values)
+    return values
+
+
+def in_cells(
+    space: Space, coefficient: Coefficient, t: float, reference: Floats, state: Values
+) -> Floats:
+    """The values at the same points of each cell, given the compartments' values there."""
+    known = dict(state)
+    if coefficient.jumps:
+        apart = np.linalg.norm(reference[:, None] - space.element.nodes, axis=2)
+        sides, _ = _sides(space, coefficient, t, space.all_points[space.cell_nodes])
+        nearest = apart.argmin(axis=1)
+        known |= {n: side[:, nearest] for n, side in sides.items() if isinstance(n, f.Comparison)}
+    return coefficient.at(t, space.place(reference), known)
+
+
+def _sides(
+    space: Space, coefficient: Coefficient, t: float, points: Floats
+) -> tuple[dict[Expr, Floats], Mask]:
+    """Each jumping part at each cell's nodes, and which cells a comparison's jump crosses."""
+    at_points, inside = coefficient.arguments(t, points), coefficient.arguments(t, _inward(points))
+    sides: dict[Expr, Any] = {}
+    crossed = np.zeros(len(points), bool)
+    for node in coefficient.jumps:
+        if isinstance(node, f.Floor | f.Mod):
+            sides[node] = evaluate(node, inside)
+            continue
+        levels = evaluate(level(node), at_points | sides)
+        with np.errstate(invalid="ignore"):
+            spread = np.ptp(levels, axis=1, keepdims=True)
+            levels = np.where(np.abs(levels) < 1e-8 * spread, 0.0, levels)
+            cut = (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0) & np.isfinite(spread[:, 0])
+            whole = node.numeric(0.0, levels.mean(axis=1, keepdims=True))
+        share = np.where(np.isfinite(spread), whole, node.numeric(0.0, levels))
+        element = space.element
+        share[cut] = _positive_share(levels[cut][:, element.pieces]) @ element.piece_shares.T
+        sides[node] = np.where(share > 1 - 1e-14, 1.0, share)
+        crossed |= cut
+    return sides, crossed
+
+
+def _inward(points: Floats) -> Floats:
+    return points + 1e-9 * (points.mean(axis=1, keepdims=True) - points)
+
+
+def _positive_share(corners: Floats) -> Floats:
+    """The share of a segment or a triangle in which a linear function is positive."""
+    ordered = np.sort(corners, axis=-1)
+    low, middle, high = ordered[..., 0], ordered[..., -2], ordered[..., -1]
+    with np.errstate(all="ignore"):
+        if corners.shape[-1] == 2:
+            share = high / (high - low)
+        else:
+            one_above = high**2 / ((high - low) * (high - middle))
+            one_below = low**2 / ((high - low) * (middle - low))
+            share = np.where(middle <= 0, one_above, 1 - one_below)
+    return np.where(high <= 0, 0.0, np.where(low >= 0, 1.0, share))

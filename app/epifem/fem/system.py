@@ -1,0 +1,172 @@
+"""The discrete system U' = G(t, U), on which every analysis works."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats
+from epifem.fem.blocks import Blocks
+from epifem.fem.boundary import Boundary
+from epifem.fem.jacobian import Jacobian
+from epifem.fem.kernel import Kernel
+from epifem.fem.nodal import NodalFormulas
+from epifem.fem.sampling import at_nodes, sampled
+from epifem.fem.space import Space
+from epifem.fem.transport import Transport
+from epifem.parallel import largest, together
+from epifem.study.lines import Key
+from epifem.study.model import Model
+from epifem.study.symbols import PHYSICAL
+from epifem.study.timeline import Timeline
+
+
+class System:
+    """A model on a space. Every method is collective unless it says otherwise.
+
+    The unknowns are the amounts U = ρⁿu, in a flat array of one of `parts` for each compartment.
+    The mass matrix is diagonal, and is already divided out. At a fixed boundary value the unknown
+    is a zero that never changes, and the value itself is put in wherever it is needed.
+    A time of infinity stands for the limit.
+    """
+
+    def __init__(self, model: Model, space: Space) -> None:
+        self.model, self.space, self.comm = model, space, space.comm
+        self.shape = (len(model.compartments), space.owned)
+        self.size = self.shape[0] * space.owned
+        self.parts = [slice(k * space.owned, (k + 1) * space.owned) for k in range(self.shape[0])]
+        self.is_tally = np.array([c.tally is not None for c in model.compartments], bool)
+        self.boundary = Boundary(space, model)
+        self.fixed = self.boundary.fixed
+        self.is_fixed = np.zeros(self.shape, bool)
+        self.is_fixed.ravel()[self.fixed] = True
+        losses = zip(model.compartments, self.boundary.losses, strict=True)
+        rates = [compartment.rate - loss for compartment, loss in losses]
+        self.reactions = NodalFormulas(space, model, rates, self.boundary.fields)
+        self.transport = Transport(space, model)
+        self._rho = (0.0, 1.0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.transport.close()
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.model)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.reactions)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        """The Jacobian at the last state that was given to `linearise`."""
+        blocks = Blocks(self.space, self.shape[0], self.reactions.slopes)
+        return Jacobian(self.space, blocks, self.transport, self.fixed)
+
+    def rho(self, t: float) -> float:
+        """The habitat's stretch. Local."""
+        if t != self._rho[0] and self.model.rho.in_time:
+            self._rho = (t, self.model.rho.value(t))
+        return self._rho[1]
+
+    def volume(self, t: float) -> float:
+        """ρⁿ. Local."""
+        return self.rho(t) ** self.space.dimension
+
+    def amounts(self, t: float, densities: Floats) -> Floats:
+        """The unknowns for some densities. Local."""
+        amounts = self.volume(t) * densities.ravel()
+        amounts[self.fixed] = 0
+        return amounts
+
+    def densities(self, t: float, amounts: Floats) -> Floats:
+        """The densities, with a row for each compartment. Local."""
+        densities = amounts / self.volume(t)
+        densities[self.fixed] = self.boundary.densities(t)
+        return densities.reshape(self.shape)
+
+    def totals(self, t: float, densities: Floats) -> Floats:
+        """The integral of each row over the physical habitat."""
+        return self.volume(t) * self.space.integral(densities)
+
+    def peaks(self, values: Floats) -> Floats:
+        """The largest magnitude in each compartment's part of an array."""
+        return largest(self.comm, np.abs(values).reshape(self.shape).max(axis=1, initial=0.0))
+
+    def initial(self, averaged: bool = True) -> Floats:
+        """The unknowns at t = 0. Unless `averaged`, a jump takes its value at each node."""
+        densities = np.empty(self.shape)
+        for row, compartment in enumerate(self.model.compartments):
+            formula = self.model.coefficient(compartment.initial)
+            densities[row] = (at_nodes if averaged else sampled)(self.space, formula, 0.0)
+        amounts = self.amounts(0.0, densities)
+        self.require_finite(0.0, amounts, [("initial", name) for name in self.model.names])
+        return amounts
+
+    def rate(self, t: float, amounts: Floats, out: Floats | None = None) -> Floats:
+        """G(t, U)."""
+        out = np.empty(self.size) if out is None else out
+        whole = self._with_fixed(t, amounts)
+        self._kernel("rates", t, self.volume(t), whole, out)
+        self.transport.move_to(t, lambda: self.densities(t, amounts))
+        terms = self.transport.terms
+        self.transport.add_product(terms, whole.reshape(self.shape), out.reshape(self.shape))
+        out[self.fixed] = 0
+        return out
+
+    def linearise(self, t: float, amounts: Floats) -> Jacobian:
+        """Bring `jacobian` to a state."""
+        blocks = self.jacobian.blocks
+        self._kernel("slopes", t, self.volume(t), self._with_fixed(t, amounts), blocks.values)
+        self.transport.move_to(t, lambda: self.densities(t, amounts), feedback=True)
+        return self.jacobian
+
+    def formulas(self, formulas: Sequence[Expr]) -> NodalFormulas:
+        """Other formulas of the compartments, on the same nodes."""
+        return NodalFormulas(self.space, self.model, formulas)
+
+    def rounding(self, t: float, amounts: Floats) -> Floats:
+        """The rounding error to expect in each compartment's rate, given a recent `linearise`."""
+        sizes = np.empty(self.size)
+        self._kernel("magnitudes", t, self.volume(t), self._with_fixed(t, amounts), sizes)
+        sizes += np.abs(self.jacobian.transport_diagonal().ravel() * amounts) / 10
+        sizes[self.fixed] = 0
+        return np.finfo(float).eps * self.peaks(np.where(np.isfinite(sizes), sizes, 0.0))
+
+    def fastest_rate(self, t: float, amounts: Floats) -> float:
+        """The largest rate at which a compartment changes itself by its reaction."""
+        own = self.linearise(t, amounts).blocks.diagonal()
+        return float(self.peaks(np.where(self.is_fixed, 0.0, own))[~self.is_tally].max())
+
+    def place(self, t: float, reference: Floats) -> str:
+        """A reference point, in words and in physical coordinates. Local."""
+        point = self.physical(t, reference[None])[0]
+        return ", ".join(f"{x} = {value:.4g}" for x, value in zip(PHYSICAL, point, strict=False))
+
+    def physical(self, t: float, points: Floats) -> Floats:
+        """Where reference points are at a time. Local."""
+        center = np.array(self.model.growth.center or 0.0, dtype=float)
+        return center + self.rho(t) * (points - center)
+
+    def require_finite(self, t: float, values: Floats, keys: Sequence[Key]) -> None:
+        """Refuse values, with a part for each key, that are not all numbers."""
+        with together(self.comm):
+            for position in np.flatnonzero(~np.isfinite(values))[:1]:
+                row, node = divmod(position, self.space.owned)
+                where = self.place(t, self.space.points[node])
+                raise self.model.document.error(keys[row], f"has no finite value at {where}. {FIX}")
+
+    def _with_fixed(self, t: float, amounts: Floats) -> Floats:
+        if not len(self.fixed):
+            return amounts
+        whole = amounts.copy()
+        whole[self.fixed] = self.volume(t) * self.boundary.densities(t)
+        return whole
+
+
+FIX = "Look for a division by zero, or a root or logarithm of a negative number."

@@ -1,0 +1,202 @@
+"""Diffusion and drift, as matrices that are assembled as seldom as their coefficients allow."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import sympy
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from sympy import Expr, S
+
+from epifem.arrays import Floats
+from epifem.fem import forms
+from epifem.fem.compiler import compile_form
+from epifem.fem.nodal import tolerant, unless_undershoot
+from epifem.fem.sampling import in_cells
+from epifem.fem.space import Space
+from epifem.study.coefficient import Coefficient
+from epifem.study.functions import Quotient
+from epifem.study.model import Compartment, Model
+from epifem.study.separate import factor_out
+from epifem.study.symbols import RHO, varies_in_space
+
+
+@dataclass(eq=False)
+class Matrix:
+    """One weak form with its coefficients, divided by the nodes' weights.
+
+    `moved` is the compartment whose density a "feedback" form uses. `fault` is a point at which
+    the coefficients could not be used when it was last assembled.
+    """
+
+    form: str
+    coefficients: tuple[Coefficient, ...]
+    in_time: bool
+    in_state: bool
+    moved: int = 0
+    petsc: Any = None
+    diagonal: Floats = field(default_factory=lambda: np.empty(0))
+    time: float | None = None
+    fault: Floats | None = None
+
+
+@dataclass(eq=False)
+class Term:
+    """factor(t) × matrix, from the compartment `column` to the compartment `row`."""
+
+    row: int
+    column: int
+    matrix: Matrix
+    factor: Coefficient
+    scale: float = 0.0
+
+
+class Transport:
+    """`terms` move the compartments. `feedback` completes their Jacobian. All is collective.
+
+    Given some `rows`, it moves only those compartments, numbered afresh, and has no feedback:
+    that is its linearisation where they are absent.
+    """
+
+    def __init__(self, space: Space, model: Model, rows: Sequence[int] | None = None) -> None:
+        self.space, self.model = space, model
+        self.terms: list[Term] = []
+        self.feedback: list[Term] = []
+        self._shared: dict[tuple[str, tuple[Expr, ...]], Matrix] = {}
+        self._forms: dict[str, Any] = {}
+        self._time: float | None = None
+        for row, source in enumerate(range(len(model.state)) if rows is None else rows):
+            self._add(row, model.compartments[source], with_feedback=rows is None)
+        self._x, self._y = np.zeros(space.owned), np.zeros(space.owned)
+        self._x_vector, self._y_vector = (
+            PETSc.Vec().createWithArray(array, comm=space.comm) for array in (self._x, self._y)
+        )
+
+    def move_to(self, t: float, densities: Callable[[], Floats], feedback: bool = False) -> None:
+        """Bring the terms to a time and a state."""
+        terms = self.terms + self.feedback * feedback
+        for matrix in dict.fromkeys(term.matrix for term in terms):
+            if matrix.time is None or matrix.in_state or (matrix.in_time and matrix.time != t):
+                self._assemble(matrix, t, densities() if matrix.in_state else np.empty(0))
+        for term in self.terms + self.feedback if t != self._time else ():
+            if term.factor.in_time or self._time is None:
+                term.scale = term.factor.value(t)
+                if term.matrix.form == "diffusion" and term.scale < 0:
+                    term.scale = np.nan
+        self._time = t
+
+    def add_product(self, terms: list[Term], x: Floats, y: Floats) -> None:
+        """Add some terms' product with x to y. Both have a row for each compartment."""
+        for term in terms:
+            np.multiply(x[term.column], term.scale, out=self._x)
+            term.matrix.petsc.mult(self._x_vector, self._y_vector)
+            y[term.row] += self._y
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        matrices = (term.matrix.petsc for term in self.terms + self.feedback)
+        for resource in (*filter(None, matrices), self._x_vector, self._y_vector):
+            resource.destroy()
+
+    def _add(self, row: int, compartment: Compartment, with_feedback: bool) -> None:
+        state = self.model.state
+        diffusion, *velocity = (
+            tolerant(self.model.explicit(formula), state)
+            for formula in (compartment.diffusion, *compartment.velocity)
+        )
+        if not diffusion.free_symbols.isdisjoint(state):
+            diffusion = unless_undershoot(diffusion, state)
+        if diffusion != 0:
+            self._add_term(row, "diffusion", [diffusion], 2)
+        if any(component != 0 for component in velocity):
+            self._add_term(row, "drift", velocity, 1)
+        for column, symbol in enumerate(state if with_feedback else ()):
+            slopes = [formula.diff(symbol) for formula in (diffusion, *velocity)]
+            if any(slope != 0 for slope in slopes):
+                coefficients = tuple(map(self.model.coefficient, slopes))
+                matrix = Matrix("feedback", coefficients, True, True, moved=row)
+                self.feedback.append(Term(row, column, matrix, self.model.coefficient(S.One)))
+
+    def _add_term(self, row: int, form: str, formulas: list[Expr], power: int) -> None:
+        """Split a coefficient into a factor in time and a shape in space, if it has such a form."""
+        model = self.model
+
+        def is_uniform(part: Expr) -> bool:
+            return not varies_in_space(part) and part.free_symbols.isdisjoint(model.state)
+
+        moving = {k: factor_out(b, is_uniform) for k, b in enumerate(formulas) if b != 0}
+        shapes = [model.coefficient(shape) for _, shape in moving.values()]
+        in_state = any(not c.expression.free_symbols.isdisjoint(model.state) for c in shapes)
+        signed = form == "diffusion" and shapes[0].expression != 1 and self._is_negative(moving[0])
+        if in_state or signed or any(shape.in_time for shape in shapes):
+            whole = tuple(map(model.coefficient, formulas))
+            matrix = Matrix(form, whole, in_time=True, in_state=in_state)
+            self.terms.append(Term(row, row, matrix, model.coefficient(S.One)))
+            return
+        for axis, (factor, shape) in moving.items():
+            parts = tuple(shape if k == axis else S.Zero for k in range(len(formulas)))
+            new = Matrix(form, tuple(map(model.coefficient, parts)), in_time=False, in_state=False)
+            matrix = self._shared.setdefault((form, parts), new)
+            scaling = sympy.Mul(factor, Quotient(1, RHO**power))
+            self.terms.append(Term(row, row, matrix, model.coefficient(scaling)))
+
+    def _is_negative(self, factored: tuple[Expr, Expr]) -> bool:
+        """Whether the factor is negative, as in -x*(x - 1). Then the shape's sign says nothing."""
+        return self.model.coefficient(factored[0]).value(0.0) < 0
+
+    def _assemble(self, matrix: Matrix, t: float, densities: Floats) -> None:
+        space, (points, inputs, moved, rho) = self.space, self._inputs
+        state = {}
+        for row, symbol in enumerate(self.model.state if matrix.in_state else ()):
+            if row == matrix.moved or any(c.expression.has(symbol) for c in matrix.coefficients):
+                ghosted = space.with_ghosts(densities[row])
+                state[symbol] = ghosted[space.cell_nodes] @ space.element.basis(points).T
+                if row == matrix.moved:
+                    moved.x.array[:] = ghosted
+        matrix.fault = None
+        for function in inputs:
+            function.x.array[:] = 0
+        first = 1 if matrix.form == "drift" else 0
+        for function, coefficient in zip(inputs[first:], matrix.coefficients, strict=False):
+            values = in_cells(space, coefficient, t, points, state)
+            bad = ~np.isfinite(values) | (values < 0 if matrix.form == "diffusion" else False)
+            if bad.any() and matrix.form != "feedback":
+                matrix.fault = space.place(points)[bad][0]
+            unusable = 0.0 if matrix.form == "feedback" else np.nan
+            function.x.array[function.function_space.dofmap.list] = np.where(bad, unusable, values)
+        rho.value = self.model.rho.value(t) if matrix.in_time else 1.0
+        form = self._form(matrix.form)
+        matrix.petsc = matrix.petsc or petsc.create_matrix(form)
+        matrix.petsc.zeroEntries()
+        petsc.assemble_matrix(matrix.petsc, form)
+        matrix.petsc.assemble()
+        np.reciprocal(space.weights, out=self._x)
+        matrix.petsc.diagonalScale(L=self._x_vector)
+        matrix.petsc.getDiagonal(self._y_vector)
+        matrix.diagonal, matrix.time = self._y.copy(), t
+
+    @cached_property
+    def _inputs(self) -> tuple[Floats, list[Any], Any, Any]:
+        """The quadrature points, and what the forms read: D and b there, a density and ρ."""
+        space = self.space
+        cell, degree = space.element.ufl.cell_type, space.element.quadrature_degree
+        points, _ = basix.make_quadrature(cell, degree)
+        values = fem.functionspace(space.domain, basix.ufl.quadrature_element(cell, degree=degree))
+        inputs = [fem.Function(values) for _ in range(1 + space.dimension)]
+        return points, inputs, fem.Function(space.functions), fem.Constant(space.domain, 1.0)
+
+    def _form(self, name: str) -> Any:
+        if name not in self._forms:
+            space, (_, (scalar, *components), moved, rho) = self.space, self._inputs
+            u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+            vector = ufl.as_vector(components)
+            given = {"diffusion": [scalar], "drift": [vector], "feedback": [moved, scalar, vector]}
+            form = getattr(forms, name)(u, v, *given[name], rho, space.dx)
+            self._forms[name] = compile_form(form, space.comm)
+        return self._forms[name]

@@ -1,0 +1,1 @@
+"""Shapes and mesh files, through Gmsh, to arrays with named groups. No DOLFINx."""

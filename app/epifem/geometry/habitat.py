@@ -1,0 +1,127 @@
+"""The reference habitat of a study, from which meshes are made."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.errors import suggestion
+from epifem.geometry.interval import mesh_interval
+from epifem.geometry.mesh import Mesh, Plan
+from epifem.parallel import Comm, on_root
+from epifem.study.domain import Disc, DomainFile, Interval, Polygon
+from epifem.study.study import Study, check_dimension
+
+MAX_CELLS = 50_000_000
+# Each suffix with the name of its reader in `files`, and whether it holds a finished mesh.
+_FILES = {".geo": ("mesh_script", False), ".msh": ("read_msh", True)}
+
+
+@dataclass(frozen=True, eq=False)
+class Habitat:
+    """`bounds` holds the lowest and the highest corner of the box around it.
+
+    `notches` are the corners that point into it, where solutions are singular, each as its
+    coordinates and the length of its shorter edge. A habitat that `is_meshed` can only be refined.
+    """
+
+    study: Study
+    bounds: Floats
+    make: Callable[[Plan], Mesh]
+    notches: tuple[tuple[float, ...], ...] = ()
+    is_meshed: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return self.bounds.shape[1]
+
+    @property
+    def extent(self) -> float:
+        """The longest side of the box around it."""
+        return float(np.ptp(self.bounds, axis=0).max())
+
+    def mesh(self, plan: Plan, comm: Comm) -> Mesh:
+        """Make a mesh on rank 0, and give it to all. Collective."""
+        sides = np.ptp(self.bounds, axis=0).tolist()
+        cells = math.prod(max(side / plan.size, 1) * 1.5 for side in sides) / 1.5
+        if cells > MAX_CELLS:
+            raise self.study.document.error(
+                ("domain", "size"),
+                f"gives about {cells:.0e} cells, over the limit of {MAX_CELLS:.0e}. Raise it.",
+            )
+        return on_root(comm, lambda: self.make(plan))
+
+
+def open_habitat(study: Study, comm: Comm) -> Habitat:
+    """The habitat that a study's [domain] describes. Collective."""
+    domain = study.domain
+    if domain is None:
+        raise study.document.error(
+            ("domain",), 'is missing. Add a [domain] such as shape = "interval" with x = [0, 1].'
+        )
+    if isinstance(domain, Interval):
+        return Habitat(study, np.array(domain.x)[:, None], partial(mesh_interval, domain))
+    if isinstance(domain, DomainFile):
+        return _open_file(study, domain, comm)
+    if isinstance(domain, Disc):
+        bounds, notches = domain.center + np.array([[-domain.radius], [domain.radius]]), ()
+    else:
+        bounds, notches = _box(np.array(domain.outline)), _notches(domain)
+    return Habitat(study, bounds, partial(_through_gmsh, study, bounds), notches)
+
+
+def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
+    suffix = domain.path.suffix.lower()
+    if suffix not in _FILES:
+        hint = suggestion(suffix, _FILES, "kinds that it reads")
+        raise study.document.error(
+            ("domain", "file"), f"names {domain.path.name}, which epifem cannot read. {hint}"
+        )
+    is_meshed = _FILES[suffix][1]
+    if is_meshed and study.solver.size is not None:
+        raise study.document.error(
+            ("domain", "size"), "does not apply to a finished mesh. Remove it, or set an accuracy."
+        )
+    make = partial(_through_gmsh, study, np.empty(0))
+    bounds = on_root(comm, lambda: _box(make(Plan(size=1e22)).points))
+    check_dimension(study, bounds.shape[1])
+    return Habitat(study, bounds, make, is_meshed=is_meshed)
+
+
+def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
+    from epifem.geometry import files, session, shapes  # intervals do without importing Gmsh
+
+    domain = study.domain
+    try:
+        if isinstance(domain, DomainFile):
+            read = getattr(files, _FILES[domain.path.suffix.lower()][0])
+            mesh: Mesh = read(domain.path, plan)
+            return mesh
+        assert isinstance(domain, Polygon | Disc)
+        return shapes.mesh_shape(domain, bounds, plan)
+    except (session.MeshingError, OSError) as problem:
+        if isinstance(domain, DomainFile):
+            key, subject = ("domain", "file"), f"names {domain.path.name}, which "
+        else:
+            key, subject = ("domain", "shape"), ""
+        raise study.document.error(key, f"{subject}cannot be meshed. {problem}") from None
+
+
+def _box(points: Floats) -> Floats:
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _notches(polygon: Polygon) -> tuple[tuple[float, ...], ...]:
+    found = []
+    for number, ring in enumerate((polygon.outline, *polygon.holes)):
+        corners = np.array(ring) @ [1, 1j]
+        leaving = np.roll(corners, -1) - corners
+        arriving = np.roll(leaving, 1)
+        turns = np.angle(leaving / arriving)
+        inward = turns * np.sign(turns.sum()) * (1 if number else -1) > np.radians(20)
+        shorter = np.minimum(abs(leaving), abs(arriving))
+        found += np.column_stack([ring, shorter])[inward].tolist()
+    return tuple(map(tuple, found))

@@ -1,0 +1,39 @@
+"""The mesh of an interval. It is made here because Gmsh's vertices are off by about 1e-12."""
+
+import itertools
+import math
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.geometry.mesh import Line, Mesh, Plan, graded_size
+from epifem.study.domain import Interval
+
+
+def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
+    """Cells of the planned size, with a vertex on each cut."""
+    left, right = domain.x
+    margin = 1e-9 * (right - left)
+    cuts = sorted(cut.offset / cut.normal[0] for cut in plan.cuts if isinstance(cut, Line))
+    ends = [left]
+    for cut in cuts:
+        ends += [cut] * (ends[-1] + margin < cut < right - margin)
+    pieces = (_vertices(a, b, plan)[:-1] for a, b in itertools.pairwise([*ends, right]))
+    vertices = np.concatenate([*pieces, [right]])
+    parts = 2**plan.refinements
+    steps = np.arange((len(vertices) - 1) * parts + 1)
+    points = np.interp(steps / parts, np.arange(len(vertices)), vertices)
+    groups = {"left": np.array([[0]]), "right": np.array([[steps[-1]]])}
+    return Mesh(points[:, None], np.column_stack([steps[:-1], steps[1:]]), groups)
+
+
+def _vertices(start: float, end: float, plan: Plan) -> Floats:
+    if not plan.spots:
+        count = max(math.ceil((end - start) / plan.size - 1e-9), 1)
+        return start + (end - start) * np.arange(count + 1) / count
+    spots, walk = np.array(plan.spots), [start]
+    while walk[-1] < end:  # in quarters of a cell
+        walk.append(walk[-1] + min(plan.size, graded_size(spots, np.array(walk[-1:]))) / 4)
+    quarters = np.interp(end, walk, np.arange(len(walk)))
+    marks = np.linspace(0, quarters, math.ceil(quarters / 4) + 1)
+    return np.interp(marks, np.arange(len(walk)), walk)

@@ -1,0 +1,109 @@
+"""Fields for ParaView: a .vtu from each rank at each time, on the mesh as it is then.
+
+They are written here because none of DOLFINx's writers gives named fields on a moving mesh in a
+compact form that ParaView and PyVista both read.
+"""
+
+import os
+import zlib
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epifem.analyses.snapshot import Fields
+from epifem.fem.space import Space
+from epifem.output.folder import PIECES
+from epifem.parallel import together
+
+_OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian"{}>\n'
+_CLOSING = b"</Collection>\n</VTKFile>\n"
+_CELL_TYPES = {1: 3, 2: 5}  # VTK's line and triangle
+
+type Packed = tuple[str, bytes]
+
+
+class Series:
+    """fields.pvd in a folder, which is a whole file after each time is added. Collective."""
+
+    def __init__(self, folder: Path, space: Space) -> None:
+        self._folder, self._space, self._count = folder, space, 0
+        pieces = space.pieces
+        self._cell_count = len(pieces)
+        self._ranks = np.flatnonzero(space.comm.allgather(len(pieces))).tolist()
+        self._cells = [
+            _pack("connectivity", pieces, "Int32"),
+            _pack("offsets", pieces.shape[1] * np.arange(1, len(pieces) + 1), "Int32"),
+            _pack("types", np.full(len(pieces), _CELL_TYPES[space.dimension]), "UInt8"),
+        ]
+
+    def add(self, t: float, fields: Fields) -> None:
+        comm, stem = self._space.comm, f"{self._count:06d}"
+        values = {name: self._space.with_ghosts(nodal) for name, nodal in fields.values.items()}
+        points = np.pad(fields.points, ((0, 0), (0, 3 - self._space.dimension)))
+        pieces = self._folder / PIECES
+        with together(comm):
+            pieces.mkdir(exist_ok=True)
+            if comm.rank in self._ranks:
+                arrays = [_pack(name, array, "Float64") for name, array in values.items()]
+                (pieces / f"{stem}_{comm.rank}.vtu").write_bytes(self._piece(points, arrays))
+        with together(comm):
+            if comm.rank == 0:
+                (pieces / f"{stem}.pvtu").write_text(self._index(stem, list(values)), "utf-8")
+                self._append(f'<DataSet timestep="{t!r}" file="{PIECES}/{stem}.pvtu"/>\n')
+        self._count += 1
+
+    def _piece(self, points: NDArray, arrays: list[Packed]) -> bytes:
+        xml = _OPENING.format(
+            "UnstructuredGrid", ' header_type="UInt64" compressor="vtkZLibDataCompressor"'
+        )
+        counts = f'NumberOfPoints="{len(points)}" NumberOfCells="{self._cell_count}"'
+        xml += f"<UnstructuredGrid><Piece {counts}>\n"
+        sections = {
+            "Points": [_pack("x", points, "Float64", 3)],
+            "Cells": self._cells,
+            "PointData": arrays,
+        }
+        data = bytearray()
+        for section, members in sections.items():
+            xml += f"<{section}>\n"
+            for attributes, content in members:
+                xml += f'<DataArray {attributes} format="appended" offset="{len(data)}"/>\n'
+                data += content
+            xml += f"</{section}>\n"
+        xml += '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_'
+        return xml.encode() + data + b"\n</AppendedData>\n</VTKFile>\n"
+
+    def _index(self, stem: str, names: list[str]) -> str:
+        lines = [
+            _OPENING.format("PUnstructuredGrid", "") + '<PUnstructuredGrid GhostLevel="0">',
+            '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>',
+            f"<PPointData Scalars={quoteattr(names[0])}>",
+            *(f'<PDataArray Name={quoteattr(name)} type="Float64"/>' for name in names),
+            "</PPointData>",
+            *(f'<Piece Source="{stem}_{rank}.vtu"/>' for rank in self._ranks),
+            "</PUnstructuredGrid>\n</VTKFile>\n",
+        ]
+        return "\n".join(lines)
+
+    def _append(self, entry: str) -> None:
+        path = self._folder / "fields.pvd"
+        if self._count == 0:
+            path.write_bytes(
+                (_OPENING.format("Collection", "") + "<Collection>\n").encode() + _CLOSING
+            )
+        with path.open("r+b") as file:
+            file.seek(-len(_CLOSING), os.SEEK_END)
+            file.write(entry.encode() + _CLOSING)
+
+
+def _pack(name: str, array: NDArray, kind: str, components: int = 1) -> Packed:
+    """An array's XML attributes, and its bytes as one compressed block."""
+    raw = np.ascontiguousarray(array, np.dtype(kind.lower()).newbyteorder("<")).tobytes()
+    compressed = zlib.compress(raw, 1)
+    header = np.array([1, len(raw), len(raw), len(compressed)], "<u8").tobytes()
+    return (
+        f'Name={quoteattr(name)} type="{kind}" NumberOfComponents="{components}"',
+        header + compressed,
+    )

@@ -1,0 +1,1 @@
+"""PETSc and SLEPc on a system: time steps and eigenvalues. No epidemiology."""

@@ -1,0 +1,152 @@
+"""The principal eigenvalue of A φ = λ B φ: the one of largest real part, whose mode is positive."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from epifem.arrays import Floats, Mask
+from epifem.errors import NumericalError
+from epifem.parallel import Comm, anywhere, largest
+from epifem.solvers.options import defaults, factorisation, preconditioner
+
+type Operator = Callable[[Floats], Floats]
+
+_ROUNDS = 30
+_TOLERANCE, _LOOSE = 1e-10, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpair:
+    """The mode is scaled so that its entry of largest magnitude is 1."""
+
+    value: float
+    mode: Floats
+
+
+def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -> Eigenpair:
+    """The principal pair of two PETSc matrices. Collective.
+
+    `above` is a number above the eigenvalue, or infinity if B is the one to invert. Only the
+    unknowns that are free take part. Errors are relative to the eigenvalue or to `scale`.
+
+    Two things can spoil a plain Krylov solve, and each is met with another round. In a cluster
+    of eigenvalues it is slow, so the shift moves closer. A mode that spans many orders of
+    magnitude, as under drift, makes it converge to a wrong value, so the unknowns are rescaled.
+    """
+    comm, shift, last = a.comm.tompi4py(), above, math.nan
+    mode, units = is_free * 1.0, np.ones(len(is_free))
+    for _ in range(_ROUNDS):
+        with _inverted(a, b, shift, is_free) as operator:
+            for _ in range(_ROUNDS):
+                gap = 1.0 if math.isinf(shift) or math.isnan(last) else shift - last
+                wanted = max(abs(last), scale) / gap if gap != 1.0 else 1.0
+                tolerance = min(_TOLERANCE * max(wanted, 1.0), _LOOSE)
+                found = dominant(operator, mode, comm, tolerance, 6, units)
+                converged = found is not None
+                found = found or dominant(operator, mode, comm, _LOOSE, 200, units)
+                if found is None:
+                    raise _not_converged()
+                value = found[0].real if math.isinf(shift) else shift - (1 / found[0]).real
+                mode, agrees = found[1], abs(value - last) <= 1e-8 * max(abs(value), scale)
+                is_even = not anywhere(comm, is_free & (np.abs(mode) < 1e-6 * units))
+                if converged and (agrees or is_even):
+                    return Eigenpair(value, mode)
+                last = value
+                if not is_even:
+                    mode = units = _envelope(operator, np.abs(mode) + 1e-12 * units * is_free, comm)
+                if not converged:
+                    break
+        shift = 1.01 * last if math.isinf(shift) else last + 0.02 * (shift - last)
+    raise _not_converged()
+
+
+def dominant(
+    operator: Operator,
+    start: Floats,
+    comm: Comm,
+    tolerance: float,
+    restarts: int,
+    units: Floats | float = 1.0,
+) -> tuple[complex, Floats] | None:
+    """An operator's eigenvalue of largest real part and its mode, by Krylov-Schur. Collective."""
+    vector = PETSc.Vec().createWithArray(start / units, comm=comm)
+    shell = PETSc.Mat().createPython((vector.getSizes(),) * 2, _Shell(operator, units), comm=comm)
+    shell.setUp()
+    solver = SLEPc.EPS().create(comm)
+    try:
+        solver.setOperators(shell)
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setTolerances(tolerance, restarts)
+        solver.setInitialSpace([vector])
+        with defaults({"eps_ncv": min(24, vector.getSize())}):
+            solver.setFromOptions()
+        solver.solve()
+        if solver.getConverged() == 0:
+            return None
+        value = complex(solver.getEigenpair(0, vector))
+        return value, normalised(vector.array_r * units, comm)
+    finally:
+        for resource in (solver, shell, vector):
+            resource.destroy()
+
+
+def normalised(mode: Floats, comm: Comm) -> Floats:
+    """A mode whose entry of largest magnitude is 1. Collective."""
+    high, low = largest(comm, [mode.max(initial=0.0), -mode.min(initial=0.0)])
+    return mode / ((high if high >= low else -low) or 1.0)
+
+
+@dataclass
+class _Shell:
+    operator: Operator
+    units: Floats | float
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self.operator(x.array_r * self.units) / self.units
+
+
+@contextmanager
+def _inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
+    """(shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
+    matrix, applied = b.copy(), a if math.isinf(shift) else b
+    if not math.isinf(shift):
+        matrix.scale(shift)
+        matrix.axpy(-1.0, a)
+    x, y = matrix.createVecs()
+    x.array_w[:] = ~is_free
+    matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
+    solver = preconditioner(matrix, "eigen_", factorisation(matrix.getSize()[0], a.comm.size))
+
+    def operator(vector: Floats) -> Floats:
+        x.array_w[:] = vector
+        applied.mult(x, y)
+        solver.apply(y, x)
+        return np.where(is_free, x.array_r, 0.0)
+
+    try:
+        if anywhere(a.comm.tompi4py(), ~np.isfinite(operator(is_free * 1.0))):
+            raise NumericalError("The linearised equations are singular.")
+        yield operator
+    finally:
+        for resource in (solver, matrix, x, y):
+            resource.destroy()
+
+
+def _envelope(operator: Operator, sizes: Floats, comm: Comm) -> Floats:
+    """The size that the mode has at each unknown. Powers keep even its tiny entries accurate."""
+    envelope = np.full(len(sizes), 1e-250)
+    for power in range(8):
+        sizes = normalised(np.abs(operator(sizes)), comm)
+        envelope += sizes * (power >= 5)
+    return envelope
+
+
+def _not_converged() -> NumericalError:
+    return NumericalError("The principal eigenvalue did not converge. Try another domain.size.")

@@ -1,0 +1,131 @@
+"""A system as a PETSc TS, which takes one implicit step at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from epifem.arrays import Floats
+from epifem.fem.system import System
+from epifem.solvers.linear import StepMatrix
+from epifem.solvers.options import defaults, is_given
+
+BDF = {"ts_type": "bdf", "ts_bdf_order": 5}
+# Order 5 from its first step, L-stable, and with all its stages inside the step: Alamri and
+# Ketcheson (2024), "Very high-order A-stable stiffly accurate diagonally implicit Runge-Kutta
+# methods with error estimators".
+ONE_STEP = {"ts_type": "dirk", "ts_dirk_type": "7510sal"}
+_SOLVES = {
+    "snes_linesearch_type": "none",
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 1e-4,
+}
+_ADAPTIVE = {"snes_max_it": 6, "ksp_max_it": 100, "ts_adapt_type": "basic"}
+_FIXED = {"snes_max_it": 50, "ksp_max_it": 1000, "ts_adapt_type": "none"}
+# Newton's method stops at this share of the error that the step is allowed.
+_NEWTON = 0.03
+
+
+class Implicit:
+    """Owns the TS. Each equation is divided by its tolerance, so that all norms are weighted.
+
+    Formulas are evaluated at times within `window`, which keeps a step on one side of a jump.
+    `undefined` is the last time and state at which this rank's rates were not numbers.
+    """
+
+    def __init__(
+        self, system: System, amounts: Floats, scheme: dict[str, Any], relative: float, fixed: bool
+    ) -> None:
+        self.system, self.relative = system, relative
+        self.window = (0.0, math.inf)
+        self.undefined: tuple[float, Floats] | None = None
+        self.state = PETSc.Vec().createWithArray(amounts.copy(), comm=system.comm)
+        self._absolute, self._residual, self._between = (self.state.duplicate() for _ in range(3))
+        self._weights = np.ones(system.size)
+        self._linear = StepMatrix(system, self._weights)
+        sizes = (self.state.getSizes(),) * 2
+        self._shell = PETSc.Mat().createPython(sizes, self._linear, comm=system.comm)
+        self._shell.setUp()
+        self._assembled = system.jacobian.assemble() if is_given("pc_type") else None
+
+        ts = self.ts = PETSc.TS().create(system.comm)
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setIFunction(self._equations, self._residual)
+        ts.setIJacobian(self._jacobian, self._shell, self._assembled or self._shell)
+        ts.setSolution(self.state)
+        ts.setTolerances(rtol=relative, atol=self._absolute)
+        ts.setMaxTime(1e300)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setStepLimits(1e-300, 1e300)
+        ts.setErrorIfStepFails(False)
+        ts.setMaxSNESFailures(1 if fixed else -1)
+        ts.setMaxStepRejections(30)
+        self._ksp = ts.getSNES().getKSP()
+        if not self._assembled:
+            self._ksp.getPC().setType("python")
+            self._ksp.getPC().setPythonContext(self._linear)
+        if not is_given("snes_rtol", "snes_atol", "snes_stol"):
+            ts.getSNES().setConvergenceTest(self._has_converged)
+        solves = {
+            k: v for k, v in _SOLVES.items() if k != "ksp_pc_side" or not is_given("ksp_type")
+        }
+        with defaults(scheme | solves | (_FIXED if fixed else _ADAPTIVE)):
+            ts.setFromOptions()
+        self.interpolates = ts.getType() == "bdf" and not fixed
+
+    def clock(self, t: float) -> float:
+        """The time at which formulas are evaluated."""
+        return min(max(t, self.window[0]), self.window[1])
+
+    def step(self, t: float, size: float, absolute: Floats) -> bool:
+        """Step from t by at most `size`, given each compartment's tolerance. False on failure."""
+        tolerances = self._absolute.array_w
+        tolerances.reshape(self.system.shape)[:] = absolute[:, None]
+        np.reciprocal(tolerances + self.relative * np.abs(self.state.array_r), out=self._weights)
+        ts = self.ts
+        ts.setTime(t)
+        ts.setTimeStep(size)
+        ts.monitor(ts.getStepNumber(), t, self.state)
+        with np.errstate(all="ignore"):
+            ts.step()
+        return bool(ts.getConvergedReason() >= 0)
+
+    def interpolate(self, t: float) -> Floats:
+        """The state at a time within the last step."""
+        self.ts.interpolate(t, self._between)
+        return np.array(self._between.array_r)
+
+    def close(self) -> None:
+        self._linear.close()
+        vectors = (self.state, self._absolute, self._residual, self._between)
+        for resource in filter(None, (self._ksp, self.ts, self._shell, self._assembled, *vectors)):
+            resource.destroy()
+
+    def _equations(self, ts: Any, t: float, state: Any, slope: Any, residual: Any) -> None:
+        values = self.system.rate(self.clock(t), state.array_r, residual.array_w)
+        if not math.isfinite(values.sum()):
+            self.undefined = self.clock(t), state.array_r.copy()
+        np.subtract(slope.array_r, values, out=values)
+        values *= self._weights
+
+    def _jacobian(
+        self, ts: Any, t: float, state: Any, slope: Any, shift: float, shell: Any, matrix: Any
+    ) -> None:
+        self.system.linearise(self.clock(t), state.array_r)
+        self._linear.update(shift, None if self._assembled else self._ksp.getIterationNumber())
+        if self._assembled:
+            self._between.array_w[:] = self._weights
+            self._linear.assembled(self._assembled).diagonalScale(L=self._between)
+
+    def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        reasons, residual = PETSc.SNES.ConvergedReason, norms[2]
+        enough = _NEWTON * math.sqrt(self.state.getSize())
+        if residual == 0 or (iteration and residual < enough * self._linear.shift):
+            return int(reasons.CONVERGED_FNORM_ABS)
+        if iteration:  # stiff terms leave rounding errors in the residual, but not in the update
+            np.multiply(snes.getSolutionUpdate().array_r, self._weights, out=self._between.array_w)
+            if self._between.norm() < enough:
+                return int(reasons.CONVERGED_SNORM_RELATIVE)
+        return int(reasons.CONVERGED_ITERATING)

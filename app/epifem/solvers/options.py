@@ -1,0 +1,59 @@
+"""PETSc's options, in which whatever the user gives through PETSC_OPTIONS wins."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+# Up to these, each rank factorises a whole copy of a matrix, which is fastest but does not scale.
+_COPIED_UNKNOWNS, _COPIED_RANKS = 200_000, 4
+
+
+def is_given(*names: str) -> bool:
+    """Whether the user has set any of these options."""
+    return any(PETSc.Options().hasName(name) for name in names)
+
+
+@contextmanager
+def defaults(options: Mapping[str, Any], prefix: str = "") -> Iterator[None]:
+    """Set the options that the user has not, for as long as objects are being set up."""
+    database = PETSc.Options(prefix)
+    added = [name for name in options if not database.hasName(name)]
+    for name in added:
+        database[name] = options[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del database[name]
+
+
+def is_small(unknowns: int, ranks: int) -> bool:
+    """Whether a problem is small enough for each rank to factorise."""
+    return unknowns <= _COPIED_UNKNOWNS and ranks <= _COPIED_RANKS
+
+
+def factorisation(unknowns: int, ranks: int) -> dict[str, str]:
+    """The options of a direct solver."""
+    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": "1e-300"}
+    if ranks == 1:
+        return own
+    if is_small(unknowns, ranks):
+        return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in own.items()}
+    return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "100"}
+
+
+def preconditioner(matrix: Any, prefix: str, options: Mapping[str, Any], splits: Any = ()) -> Any:
+    """A PETSc preconditioner for a matrix, set up. Collective."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(matrix)
+    with defaults(options, prefix):
+        pc.setFromOptions()
+        if splits:
+            pc.setFieldSplitIS(*splits)
+        pc.setUp()
+        for inner in pc.getFieldSplitSubKSP() if pc.getType() == "fieldsplit" else ():
+            inner.setUp()
+    return pc

@@ -1,0 +1,180 @@
+"""Advancing a system in time, across the jumps in its coefficients."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.errors import NumericalError
+from epifem.fem.faults import find_fault, require_usable
+from epifem.fem.system import System
+from epifem.solvers.implicit import BDF, ONE_STEP, Implicit
+from epifem.solvers.tolerances import Tolerances
+from epifem.study.document import dotted
+
+_SAME_TIME = 1e-12  # relative
+_FIXED_STEP_TOLERANCE = 1e-8
+_STALL_STEPS, _STALL_PROGRESS = 2000, 1e-3
+
+
+@dataclass(frozen=True)
+class Control:
+    """How steps are chosen: by a `tolerance`, or as `step`, each taken in some `parts`.
+
+    Adaptive steps are by BDF unless `one_step` is set. A fixed step is always by the one-step
+    method, since BDF starts at first order.
+    """
+
+    tolerance: float
+    step: float | None = None
+    parts: int = 1
+    one_step: bool = False
+
+
+class Stepper:
+    """The state of a system at the time `t`. Every method is collective."""
+
+    def __init__(self, system: System, amounts: Floats, control: Control) -> None:
+        require_usable(system, 0.0, amounts)
+        self.system, self.control = system, control
+        self.t, self.steps = 0.0, 0
+        fixed = control.step is not None
+        relative = min(control.tolerance, _FIXED_STEP_TOLERANCE) if fixed else control.tolerance
+        scheme = ONE_STEP if fixed or control.one_step else BDF
+        self.tolerances = Tolerances(system, relative)
+        self._implicit = Implicit(system, amounts, scheme, relative, fixed)
+        self.interpolates = self._implicit.interpolates
+        self.stretch = 0  # counts the smooth stretches of time
+        self._size = 0.0
+        self._checked_at = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._implicit.close()
+
+    @property
+    def amounts(self) -> Floats:
+        """A copy of the state."""
+        return np.array(self._implicit.state.array_r)
+
+    def at(self, t: float) -> Floats:
+        """The state at the present time or, if it `interpolates`, within the last step."""
+        return self.amounts if is_reached(self.t, t) else self._implicit.interpolate(t)
+
+    def advance(self, end: float, outputs: Sequence[float] = ()) -> Iterator[None]:
+        """Step to the end, yielding after each step. `at` can then give each output time."""
+        timeline, start = self.system.timeline, self.t
+        landings = [] if self.interpolates else list(outputs)
+        if self.control.step is None:
+            landings += timeline.turns(start, end)
+        stops = np.unique(landings)
+        for begin, finish in itertools.pairwise([start, *timeline.jumps(start, end), end]):
+            inside = stops[slice(*np.searchsorted(stops, [begin, finish]))].tolist()
+            window = (begin * (1 + _SAME_TIME) + 1e-300, finish * (1 - _SAME_TIME))
+            yield from self._smoothly([*inside, finish], window, end - start)
+
+    def advance_frozen(self, span: float, frozen_at: float) -> Iterator[None]:
+        """Step on for some time, with the formulas held as they are at another."""
+        return self._smoothly([self.t + span], (frozen_at, frozen_at), math.inf)
+
+    def _smoothly(
+        self, stops: list[float], window: tuple[float, float], span: float
+    ) -> Iterator[None]:
+        # The bound lets the steps notice a source that sets in while all is at rest.
+        longest = 0.3 * span * self.control.tolerance ** (1 / 6)
+        if window != self._implicit.window:
+            self._restart(window, stops[-1] - self.t)
+        for stop in stops:
+            while not is_reached(stop, self.t):
+                if self.control.step is None:
+                    self._step(_toward(min(self._size, longest), stop - self.t))
+                else:
+                    size = (
+                        stop - self.t
+                        if stop - self.t < self.control.step * (1 + 1e-6)
+                        else self.control.step
+                    )
+                    for _ in range(self.control.parts):
+                        self._step(size / self.control.parts)
+                if is_reached(stop, self.t):
+                    self.t = max(self.t, stop)
+                yield
+
+    def _restart(self, window: tuple[float, float], span: float) -> None:
+        self._implicit.window = window
+        self._implicit.ts.restartStep()
+        self.stretch += 1
+        rate = self.tolerances.restart(self._implicit.clock(self.t), self.amounts, window[1], span)
+        self._size = max(0.3 * math.sqrt(self.control.tolerance) / rate, 100 * _SAME_TIME * self.t)
+
+    def _step(self, size: float) -> None:
+        implicit, ts = self._implicit, self._implicit.ts
+        absolute = self.tolerances.absolute(
+            self.t, implicit.clock(self.t), implicit.state.array_r, size
+        )
+        if not implicit.step(self.t, size, absolute):
+            raise self._failure("could not take a step")
+        taken = ts.getTime() - self.t
+        self.t, self.steps = ts.getTime(), self.steps + 1
+        if self.control.step is not None:
+            return
+        # A step that was cut short to land on a time says little about the next.
+        landed = size < self._size and taken >= 0.999 * size
+        self._size = max(ts.getTimeStep(), min(self._size, 2 * size) * landed)
+        if self._size < 1e-14 * self.t:
+            raise self._failure("needs steps too short to take")
+        if self.steps % _STALL_STEPS == 0:
+            if self.t - self._checked_at < _STALL_PROGRESS * self.t:
+                raise self._failure("has stalled")
+            self._checked_at = self.t
+        if self.steps % _STALL_STEPS == 0 or taken > 1e-6 * self.t:
+            implicit.undefined = None
+
+    def _failure(self, what: str) -> NumericalError:
+        system, implicit = self.system, self._implicit
+        opening = f"{system.model.document.name}: the solver {what} at t = {self.t:.6g}"
+        mine = implicit.undefined and implicit.undefined[0]
+        times = [t for t in system.comm.allgather(mine) if t is not None]
+        state = implicit.undefined[1] if implicit.undefined else self.amounts
+        is_sane = np.isfinite(system.peaks(state)).all() and system.peaks(state).max() < 1e100
+        if times and is_sane and (fault := find_fault(system, max(times), state)):
+            return NumericalError(f"{opening}: {dotted(fault[0])} {fault[1]}", self.t)
+        if self.control.step is not None:
+            fix = "Lower time.step, or remove it."
+        else:
+            fix = (
+                "The model may blow up or switch back and forth there, or the mesh may be too "
+                "coarse: check the rates, and lower domain.size or remove it."
+            )
+        return NumericalError(f"{opening}, {self._fastest_change()}. {fix}", self.t)
+
+    def _fastest_change(self) -> str:
+        system, t, amounts = self.system, self._implicit.clock(self.t), self.amounts
+        sizes = np.maximum(system.peaks(amounts), 1e-300)[:, None]
+        with np.errstate(all="ignore"):
+            change = np.abs(system.rate(t, amounts)).reshape(system.shape) / sizes
+        change[system.is_tally] = 0
+        mine = (-1.0, "")
+        if change.size:
+            row, node = np.unravel_index(np.nan_to_num(change).argmax(), change.shape)
+            value = system.densities(t, amounts)[row, node]
+            place = system.place(t, system.space.points[node])
+            words = f"where {system.model.names[row]} is {value:.3g} at {place}"
+            mine = (float(np.nan_to_num(change[row, node])), words)
+        return str(max(system.comm.allgather(mine))[1])
+
+
+def is_reached(time: float, now: float) -> bool:
+    """Whether a time has come, to within rounding."""
+    return now >= time * (1 - _SAME_TIME)
+
+
+def _toward(size: float, remaining: float) -> float:
+    """A step of about some size that will not leave a sliver before a stop."""
+    return remaining if size > 0.99 * remaining else min(size, remaining / 2)

@@ -1,0 +1,77 @@
+"""Whether a model's growth and coefficients have limits, and when they reach them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats
+from epifem.errors import StudyError
+from epifem.study import functions as f
+from epifem.study.coefficient import Coefficient
+from epifem.study.evaluate import evaluate
+from epifem.study.lines import Key
+from epifem.study.model import Model
+from epifem.study.separate import parts_free_of
+from epifem.study.symbols import REFERENCE, T
+from epifem.study.timeline import Timeline
+
+_LATEST = 1e15
+_CLOSE = 1e-9
+
+
+def require_limits(model: Model, points: Floats) -> None:
+    """Refuse a model whose growth or coefficients do not settle at some reference points."""
+    if not 0 < model.rho.value(math.inf) < math.inf:
+        raise _no_limit(model, ("growth", "rho"), "does not settle to a final size")
+    for key, coefficient in _coefficients(model):
+        defined = np.isfinite(coefficient.at(0.0, points))
+        if not np.isfinite(coefficient.at(math.inf, points)[defined]).all():
+            raise _no_limit(model, key, "has no limit as t → ∞")
+
+
+def settling_time(model: Model, points: Floats) -> float:
+    """A time after which everything is at its limit."""
+    times = np.geomspace(1e-9, _LATEST, 10_000)
+    latest = max(Timeline(model).single_jumps(_LATEST), default=0.0)
+    for _, coefficient in _coefficients(model):
+        some = points[:: len(points) // 50 + 1] if coefficient.in_space else points[:1]
+        limit = coefficient.at(math.inf, some)
+        place = dict(zip(REFERENCE, some.T, strict=False))
+        course = evaluate(coefficient.expression, {**model.constants, **place, T: times[:, None]})
+        scale = np.abs(np.nan_to_num(np.vstack([course, limit]), posinf=0, neginf=0)).max()
+        away = np.isfinite(course) & (np.abs(course - limit) > _CLOSE * scale)
+        t = 1.01 * times[away.any(axis=1)].max(initial=times[0])
+        # The course above is blind where it overflows.
+        while t < _LATEST and (np.abs(coefficient.at(t, some) - limit) > _CLOSE * scale).any():
+            t *= 2
+        latest = max(latest, t)
+    return float(latest)
+
+
+def _coefficients(model: Model) -> Iterator[tuple[Key, Coefficient]]:
+    """The parts that vary in time, leaving out the branches that are not taken in the end."""
+    terms = [(key, model.explicit(term)) for key, term in model.terms()]
+    for c in model.compartments:
+        terms.append((("compartments", c.name, "new_infections"), model.explicit(c.new_infections)))
+        if c.disease_free is not None:
+            terms.append((("compartments", c.name, "disease_free"), model.explicit(c.disease_free)))
+    seen: set[Expr] = set()
+    for key, term in terms:
+        for part in parts_free_of(_in_the_end(term, model), model.state):
+            if part not in seen and (coefficient := model.coefficient(part)).in_time:
+                seen.add(part)
+                yield key, coefficient
+
+
+def _in_the_end(term: Expr, model: Model) -> Expr:
+    timed = (c for c in term.atoms(f.Comparison) if c.free_symbols <= {T, *model.constants})
+    limits = {comparison: model.coefficient(comparison).value(math.inf) for comparison in timed}
+    return term.xreplace({c: f.number(limit) for c, limit in limits.items() if limit in (0, 1)})
+
+
+def _no_limit(model: Model, key: Key, problem: str) -> StudyError:
+    return model.document.error(
+        key, f"{problem}. If it repeats, give time.period. Or freeze it at one time with --at T."
+    )

@@ -1,0 +1,74 @@
+"""The times that a step must not pass over, found from a model's formulas."""
+
+import math
+
+import numpy as np
+from sympy import Expr
+
+from epifem.arrays import Floats
+from epifem.study.evaluate import evaluate
+from epifem.study.functions import Cos, Exp, Floor, Mod, Sin, Tan
+from epifem.study.model import Model
+from epifem.study.separate import parts_free_of
+from epifem.study.switches import changes, kinks, switches
+from epifem.study.symbols import REFERENCE, RHO, T, varies_in_time
+
+_SAMPLES = 2**15 + 1
+
+
+class Timeline:
+    """The parts of a model's equations that depend on time alone."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        inner = (*model.state, *REFERENCE)
+        found = (p for _, term in model.terms() for p in parts_free_of(model.explicit(term), inner))
+        self.parts = [part for part in dict.fromkeys(found) if varies_in_time(part)]
+
+    def jumps(self, start: float, end: float) -> list[float]:
+        """The times strictly between two at which a coefficient or its slope jumps."""
+        candidates = [*switches(self.parts), *kinks(self.parts)]
+        margin = 1e-11 * end
+        times = changes(candidates, self._along, T, start, end)
+        return [t for t in times.tolist() if start + margin < t < end - margin]
+
+    def single_jumps(self, end: float) -> list[float]:
+        """The times up to an end at which a coefficient jumps, other than by a repeating rule."""
+        single = [s for s in switches(self.parts) if not s.has(Floor, Mod, Sin, Cos, Tan)]
+        return [float(t) for t in changes(single, self._along, T, 0.0, end)]
+
+    def turns(self, start: float, end: float) -> list[float]:
+        """The peaks and troughs of the coefficients. Steps that land on them see every pulse."""
+        exponents = (node.args[0] for part in self.parts for node in part.atoms(Exp))
+        found = (t for part in {*self.parts, *exponents} for t in self._turns(part, start, end))
+        return sorted(set(found))
+
+    def check_growth(self, end: float) -> None:
+        """Refuse a habitat that vanishes or has no size at some time up to the end."""
+        rho = self.model.explicit(RHO)
+        times = np.union1d(np.linspace(0, end, _SAMPLES), self._turns(rho, 0.0, end))
+        values = self._along(rho, times)
+        suspect = times[~(values > 1e-12) | np.isinf(values)]
+        for t in suspect[:: len(suspect) // 20 + 1]:  # most are only overflows on the way
+            if not 1e-12 < (value := self.model.rho.value(t)) < math.inf:
+                raise self.model.document.error(
+                    ("growth", "rho"),
+                    f"is {value:.3g} at t = {t:.6g}, but must stay positive and finite. "
+                    "Change it, or stop earlier.",
+                )
+
+    def _along(self, expression: Expr, times: Floats) -> Floats:
+        values = evaluate(expression, {**self.model.constants, T: times})
+        return np.broadcast_to(values, times.shape)
+
+    def _turns(self, part: Expr, start: float, end: float) -> list[float]:
+        times, spacing = np.linspace(start, end, _SAMPLES, retstep=True)
+        with np.errstate(all="ignore"):
+            values = self._along(part, times)
+            rise = np.diff(values)
+            bend = np.diff(rise)
+            # Rounding errors make a level stretch go up and down too.
+            real = np.abs(bend) > 1e-13 * np.abs(values[1:-1])
+            at = np.flatnonzero((rise[:-1] * rise[1:] <= 0) & (rise[:-1] != 0) & real)
+            vertices = times[at + 1] - spacing * (rise[at] + rise[at + 1]) / (2 * bend[at])
+        return [t for t in vertices.tolist() if start < t < end]
