@@ -12,9 +12,7 @@ from epifem.solvers.linear import StepMatrix
 from epifem.solvers.options import defaults, is_given
 
 BDF = {"ts_type": "bdf", "ts_bdf_order": 5}
-# Order 5 from its first step, L-stable, and with all its stages inside the step: Alamri and
-# Ketcheson (2024), "Very high-order A-stable stiffly accurate diagonally implicit Runge-Kutta
-# methods with error estimators".
+# Of order 7 from its first step, L-stable, and with all its ten stages inside the step.
 ONE_STEP = {"ts_type": "dirk", "ts_dirk_type": "7510sal"}
 _SOLVES = {
     "snes_linesearch_type": "none",

@@ -1,0 +1,80 @@
+"""Small studies, reference values and commands that many tests share."""
+
+import json
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import epifem
+
+ROOT = Path(__file__).parent.parent
+REFERENCES = tomllib.loads((ROOT / "tests/references.toml").read_text())
+
+INTERVAL = {"shape": "interval", "x": [0, 1]}
+SQUARE = {"shape": "rectangle", "x": [0, 1], "y": [0, 1]}
+DISC = {"shape": "disc", "radius": 1}
+LOGISTIC = {"rho": "exp(t) / (1 + (exp(t) - 1) / 2.5)"}
+
+
+def study(compartments, domain=INTERVAL, end=1, **sections):
+    """A study from its sections. `domain.size` and the like may be given as dotted keys."""
+    dotted = {key: sections.pop(key) for key in list(sections) if "." in key}
+    content = {"compartments": compartments, "domain": domain, "time": {"end": end}} | sections
+    return epifem.load(content).with_values(dotted)
+
+
+def sized(domain, size):
+    return domain | {"size": size}
+
+
+def sir(**sections):
+    """Frequency-dependent SIR with R0 = 5, in which nobody moves."""
+    compartments = {
+        "S": {"rate": "-beta*S*I/N"},
+        "I": {"rate": "beta*S*I/N - gamma*I", "new_infections": "beta*S*I/N"},
+        "R": {"rate": "gamma*I"},
+    }
+    parameters = {"beta": 0.5, "gamma": 0.1, "N": "S + I + R"}
+    return study(compartments, **{"parameters": parameters} | sections)
+
+
+def logistic_infection(domain=INTERVAL, beta=2, gamma=0.5, diffusion=0.1, **sections):
+    """One infected compartment, with F = beta and V = gamma − D Δ."""
+    infected = {
+        "rate": "beta*I*(1 - I) - gamma*I",
+        "new_infections": "beta*I*(1 - I)",
+        "diffusion": diffusion,
+    }
+    return study({"I": infected}, domain, parameters={"beta": beta, "gamma": gamma}, **sections)
+
+
+def assert_matches(found, expected, result, accuracy=1e-3):
+    """A value is as accurate as was asked, and within 3 times the error that was reported."""
+    value, doubt = expected
+    error = abs(found - value) - doubt
+    assert result.error <= accuracy
+    assert error <= accuracy * abs(value)
+    assert error <= 3 * result.error * abs(value)
+
+
+def command(*arguments, ranks=1, cwd=None, env=None, program=("-m", "epifem")):
+    """Run epifem, or another Python program, as a user would. A hang fails the test."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.run(
+        [*launcher, sys.executable, *program, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        timeout=240,
+        stdin=subprocess.DEVNULL,
+    )
+
+
+def answer(*arguments, **options):
+    """The JSON that a command prints."""
+    done = command(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
