@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from epifem.analyses.snapshot import without_dust
 from epifem.arrays import Floats
 from epifem.parallel import largest
 from epifem.solvers.stepping import Stepper
@@ -18,7 +19,7 @@ class Extremes:
 
     @property
     def minimum(self) -> Floats:
-        return 0.0 - np.split(self._records, 2)[0]
+        return without_dust(0.0 - np.split(self._records, 2)[0], self.maximum)
 
     @property
     def maximum(self) -> Floats:

@@ -107,20 +107,14 @@ def _carriers(samples: Samples, formula: Expr, infected: list[Compartment]) -> l
             c for c in unmarked if c not in reached and any(feeds(s, c.rate) for s in reached)
         ]
         # Those that fill from the infected, and stay empty without them, are the likeliest.
-        empty += [
-            c
-            for c in unmarked
-            if c not in empty
-            and samples.vanishes(c.rate, [*empty, c])
-            and samples.values(c.rate, [c]).max() > 0
-        ]
+        if not samples.vanishes(formula, empty):
+            filling = (
+                c for c in unmarked if c not in empty and samples.values(c.rate, [c]).max() > 0
+            )
+            empty += [c for c in filling if samples.vanishes(c.rate, [*empty, c])]
     suspects = [c for c in unmarked if c in reached and feeds(c, formula)]
-    likeliest = [
-        c
-        for c in suspects
-        if c in empty and not samples.vanishes(formula, [e for e in empty if e != c])
-    ]
-    return likeliest or suspects
+    needed = (c for c in empty if not samples.vanishes(formula, [e for e in empty if e != c]))
+    return [c for c in needed if c in suspects] or suspects
 
 
 def _names(compartments: Iterable[Compartment]) -> str:

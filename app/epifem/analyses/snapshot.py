@@ -50,6 +50,11 @@ def fields(system: System, t: float, values: Mapping[str, Floats]) -> Fields:
     return Fields(system.space, values, system.physical(t, system.space.all_points))
 
 
+def without_dust(values: Floats, peaks: Floats) -> Floats:
+    """Values to report, with 0 for negative ones that are lost in the rounding of their peaks."""
+    return np.where((values < 0) & (values > -np.finfo(float).eps * peaks), 0.0, values)
+
+
 class Gauges:
     """Reads a study's outputs from the states of a system. Every method is collective."""
 
@@ -75,7 +80,8 @@ class Gauges:
         )
 
     def fields(self, t: float, densities: Floats) -> Fields:
-        return fields(self.system, t, dict(zip(self.names, densities, strict=False)))
+        shown = without_dust(densities, self.system.peaks(densities)[:, None])
+        return fields(self.system, t, dict(zip(self.names, shown, strict=False)))
 
     def headlines(self, t: float, densities: Floats, highest: Floats) -> tuple[Floats, Floats]:
         """The numbers of a final state, and the floors of their errors.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from epifem.arrays import Floats
 from epifem.fem.invasion import Invasion
@@ -44,13 +45,15 @@ def steady_threshold(invasion: Invasion) -> Threshold:
             stack.callback(matrix.destroy)
             return matrix
 
-        a, f = kept(invasion.whole.assemble()), kept(invasion.part.assemble())
-        identity = kept(f.duplicate(copy=False))
+        # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
+        a = kept(invasion.whole.assemble())
+        f, identity = kept(a.duplicate(copy=False)), kept(a.duplicate(copy=False))
+        f.axpy(1.0, kept(invasion.part.assemble()), PETSc.Mat.Structure.SUBSET)
         diagonal = kept(f.createVecLeft())
         diagonal.array_w[:] = is_free
         identity.setDiagonal(diagonal)
         growth = principal(a, identity, growth_bound + margin, is_free, scale)
-        a.axpy(-1.0, f)
+        a.axpy(-1.0, f, PETSc.Mat.Structure.SAME)
         removal = -decay_bound
         if removal <= noise:
             removal = -principal(a, identity, decay_bound + margin, is_free, scale).value

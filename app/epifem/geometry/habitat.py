@@ -86,7 +86,7 @@ def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
             ("domain", "size"), "does not apply to a finished mesh. Remove it, or set an accuracy."
         )
     make = partial(_through_gmsh, study, np.empty(0))
-    bounds = on_root(comm, lambda: _box(make(Plan(size=1e22)).points))
+    bounds = on_root(comm, lambda: _box(make(Plan(size=1e20)).points))
     check_dimension(study, bounds.shape[1])
     return Habitat(study, bounds, make, is_meshed=is_meshed)
 

@@ -47,6 +47,11 @@ def generate(plan: Plan) -> None:
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     gmsh.option.setNumber("Mesh.RecombineAll", 0)
     gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
+    points = gmsh.model.getEntities(0)  # without a size of their own, they get a tenth of the whole
+    unsized = [
+        p for p, own in zip(points, gmsh.model.mesh.getSizes(points), strict=True) if not own
+    ]
+    gmsh.model.mesh.setSize(unsized, plan.size)
     if plan.spots:
         spots = np.array(plan.spots)
 

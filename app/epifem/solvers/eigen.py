@@ -30,7 +30,7 @@ class Eigenpair:
 
 
 def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -> Eigenpair:
-    """The principal pair of two PETSc matrices. Collective.
+    """The principal pair of two PETSc matrices with one pattern of entries. Collective.
 
     `above` is a number above the eigenvalue, or infinity if B is the one to invert. Only the
     unknowns that are free take part. Errors are relative to the eigenvalue or to `scale`.
@@ -118,7 +118,7 @@ def _inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]
     matrix, applied = b.copy(), a if math.isinf(shift) else b
     if not math.isinf(shift):
         matrix.scale(shift)
-        matrix.axpy(-1.0, a)
+        matrix.axpy(-1.0, a, PETSc.Mat.Structure.SAME)
     x, y = matrix.createVecs()
     x.array_w[:] = ~is_free
     matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)

@@ -11,7 +11,8 @@ from epifem.fem.system import System
 from epifem.solvers.linear import StepMatrix
 from epifem.solvers.options import defaults, is_given
 
-BDF = {"ts_type": "bdf", "ts_bdf_order": 5}
+# Steps that keep doubling would amplify earlier errors 450 times for each tenfold growth.
+BDF = {"ts_type": "bdf", "ts_bdf_order": 5, "ts_adapt_clip": "0.1,1.2"}
 # Of order 7 from its first step, L-stable, and with all its ten stages inside the step.
 ONE_STEP = {"ts_type": "dirk", "ts_dirk_type": "7510sal"}
 _SOLVES = {

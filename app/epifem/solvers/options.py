@@ -36,7 +36,6 @@ def is_small(unknowns: int, ranks: int) -> bool:
 
 def factorisation(unknowns: int, ranks: int) -> dict[str, str]:
     """The options of a direct solver."""
-    # Not the AMD ordering: with it PETSc 3.25 fails on the repeated rows of cubic triangles.
     own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-300"}
     if ranks == 1:
         return own

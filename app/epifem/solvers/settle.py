@@ -12,7 +12,7 @@ from epifem.solvers.stepping import Control, Stepper
 _AT_REST = 1e-9  # the change over one wait, relative to each compartment's size
 _WAITS = 30  # each is four times the last
 _MOST_STEPS = 1500
-_UNBOUNDED = 1e12
+_UNBOUNDED = 1e60
 
 
 class NeverSettles(NumericalError):
@@ -37,21 +37,25 @@ def settle(
         start = None
         for _ in range(_WAITS):
             for _ in stepper.advance_frozen(wait, frozen_at):
-                if stepper.steps > budget:
+                if stepper.steps > budget or stepper.tolerances.highest.max() > 1e200:
                     break
             sizes = np.maximum(system.peaks(stepper.amounts), 1e-3 * stepper.tolerances.highest)
             change, amounts = system.peaks(stepper.amounts - amounts), stepper.amounts
             start = sizes if start is None else np.where(start > 0, start, sizes)
-            for row in np.flatnonzero(sizes > _UNBOUNDED * start)[:1]:
-                raise NeverSettles(f"{system.model.names[row]} grows without bound")
             moving = change > _AT_REST * sizes + 100 * wait * system.rounding(frozen_at, amounts)
             moving |= change > 1e-3 * sizes
             if not moving.any():
                 return amounts
-            if stepper.steps > budget:
+            if stepper.steps > budget or (sizes > _UNBOUNDED * start).any():
                 break
             wait *= 4
-    raise NeverSettles(f"{system.model.names[np.argmax(moving)]} keeps changing")
+    growing = moving & (system.peaks(amounts) > 1e9 * start)
+    row, how = (
+        (np.argmax(growing), "grows without bound")
+        if growing.any()
+        else (np.argmax(moving), "keeps changing")
+    )
+    raise NeverSettles(f"{system.model.names[row]} {how}")
 
 
 def _first_wait(system: System, t: float, amounts: Floats) -> float:

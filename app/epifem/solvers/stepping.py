@@ -111,7 +111,8 @@ class Stepper:
         self._implicit.ts.restartStep()
         self.stretch += 1
         rate = self.tolerances.restart(self._implicit.clock(self.t), self.amounts, window[1], span)
-        self._size = max(0.3 * math.sqrt(self.control.tolerance) / rate, 100 * _SAME_TIME * self.t)
+        first = math.sqrt(self.control.tolerance) / max(3 * rate, 1 / span)
+        self._size = max(first, 100 * _SAME_TIME * self.t)
 
     def _step(self, size: float) -> None:
         implicit, ts = self._implicit, self._implicit.ts
@@ -124,9 +125,7 @@ class Stepper:
         self.t, self.steps = ts.getTime(), self.steps + 1
         if self.control.step is not None:
             return
-        # A step that was cut short to land on a time says little about the next.
-        landed = size < self._size and taken >= 0.999 * size
-        self._size = max(ts.getTimeStep(), min(self._size, 2 * size) * landed)
+        self._size = ts.getTimeStep()
         if self._size < 1e-14 * self.t:
             raise self._failure("needs steps too short to take")
         if self.steps % _STALL_STEPS == 0:

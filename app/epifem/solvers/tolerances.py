@@ -35,7 +35,8 @@ class Tolerances:
         system = self.system
         self._peaks, self._time, self._steps = self._sizes(t, amounts), math.inf, 0
         rates = system.peaks(system.rate(t, amounts))
-        soon = 1 / max(system.fastest_rate(t, amounts), 10 / span)
+        fastest = system.fastest_rate(t, amounts)
+        soon = 1 / max(fastest, 10 / span)
         self._expected[:] = 0
         sizes, ahead = self._peaks.copy(), amounts.reshape(system.shape).copy()
         for _ in sizes:
@@ -51,7 +52,7 @@ class Tolerances:
                 break
         self._expected[sizes == 0] = 1e-3 * min(sizes[sizes > 0], default=1.0)
         relative = rates / np.maximum(self._peaks, self._expected)
-        return float(max(1 / soon, relative[~system.is_tally].max()))
+        return float(max(fastest, relative[~system.is_tally].max()))
 
     def absolute(self, t: float, clock: float, amounts: Floats, step: float) -> Floats:
         """Each compartment's tolerance for a step from t, with the formulas as at `clock`."""
