@@ -61,14 +61,13 @@ def assert_matches(found, expected, result, accuracy=1e-3):
 
 def command(*arguments, ranks=1, cwd=None, env=None, program=("-m", "epifem")):
     """Run epifem, or another Python program, as a user would. A hang fails the test."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["timeout", "150", *["mpirun", "-n", str(ranks)] * (ranks > 1)]
     return subprocess.run(
         [*launcher, sys.executable, *program, *map(str, arguments)],
         capture_output=True,
         text=True,
         cwd=cwd,
         env=os.environ | (env or {}),
-        timeout=240,
         stdin=subprocess.DEVNULL,
     )
 

@@ -19,8 +19,8 @@ from epifem.study.study import Study
 DEFAULT_MAX_NODES = {1: 100_000, 2: 500_000}
 _NODES_PER_CELL = {(1, 1): 1, (1, 3): 3, (2, 1): 0.5, (2, 3): 6.5}
 _CELLS_PER_SQUARE = {1: 1, 2: 2.3}
-# A front of width ℓ needs cubic cells of 3.5 ℓ, which the second mesh then has.
-_FRONT_WIDTHS_PER_CELL = 7.0
+# A front is accurate on cubic cells of 3.5 times its width, and blows up on those of 7 to 14 times.
+_FRONT_WIDTHS_PER_CELL = 5.0
 _NOTCH_GRADING = 1 / 16
 
 

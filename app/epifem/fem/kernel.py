@@ -5,6 +5,7 @@ No text of the user's reaches the C: each name becomes an index, and each number
 
 import ctypes
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy
@@ -25,7 +26,7 @@ void {name}(long n, double volume, const double *restrict scalars, const double 
   }}
 }}
 """
-_ARGUMENTS = [ctypes.c_long, ctypes.c_double, *[ctypes.c_void_p] * 4]
+_ARGUMENTS: list[Any] = [ctypes.c_long, ctypes.c_double, *[ctypes.c_void_p] * 4]
 
 
 class Kernel:

@@ -13,6 +13,7 @@ from epifem.arrays import Floats, Indices, Mask
 from epifem.fem import forms
 from epifem.fem.compiler import compile_form
 from epifem.fem.element import CELLS, element
+from epifem.fem.partition import by_bisection
 from epifem.geometry.mesh import Mesh
 from epifem.parallel import Comm, total
 
@@ -36,6 +37,7 @@ class Space:
             mesh.cells[given],
             ufl.Mesh(basix.ufl.element("P", cell, order, shape=(self.dimension,))),
             mesh.points[given],
+            by_bisection(mesh.points[mesh.corners[given]].mean(axis=1)) if comm.size > 1 else None,
         )
         self.functions = fem.functionspace(self.domain, self.element.ufl)
         self.index_map = self.functions.dofmap.index_map
@@ -99,22 +101,24 @@ class Space:
 
     @cached_property
     def boundaries(self) -> dict[str, Indices]:
-        """This rank's facets in each named part of the boundary, and in "all"."""
-        topology, count = self.domain.topology, len(self.mesh.points)
-        topology.create_connectivity(self.dimension - 1, self.dimension)
-        topology.create_connectivity(self.dimension, self.dimension - 1)
-        facets = dolfinx.mesh.exterior_facet_indices(topology)
-        cells, sides = self._sides(facets).T
-        ends = np.array(basix.topology(CELLS[self.dimension])[-2])[sides]
+        """This rank's facets in each named part of the boundary, and in "all".
+
+        A facet is numbered by its cell and its side. They are found from the whole mesh, since on
+        an interval DOLFINx 0.11 takes the points between the ranks for boundary points.
+        """
+        ends = np.array(basix.topology(CELLS[self.dimension])[-2])
+
+        def keys(vertices: Indices) -> Indices:
+            low, high = vertices.min(axis=-1).astype(np.int64), vertices.max(axis=-1)
+            return (low * len(self.mesh.points) + high).ravel()
+
+        every, cells_at = np.unique(keys(self.mesh.corners[:, ends]), return_counts=True)
+        outer = every[cells_at == 1]
+        parts = {name: np.intersect1d(keys(g), outer) for name, g in self.mesh.groups.items()}
         geometry = self.domain.geometry
-        vertices = geometry.input_global_indices[geometry.dofmaps[0][cells[:, None], ends]]
-
-        def keys(rows: Indices) -> Indices:
-            return rows.min(axis=1).astype(np.int64) * count + rows.max(axis=1)
-
-        named = {n: facets[np.isin(keys(vertices), keys(g))] for n, g in self.mesh.groups.items()}
-        parts = {n: f for n, f in named.items() if self.comm.allreduce(len(f))}
-        return parts | {"all": facets}
+        own = keys(geometry.input_global_indices[geometry.dofmaps[0][:, ends]])
+        named = (parts | {"all": outer}).items()
+        return {name: np.flatnonzero(np.isin(own, part)) for name, part in named if len(part)}
 
     def nodes_on(self, facets: Indices) -> Mask:
         """Which nodes lie on the facets that the ranks give."""
@@ -132,12 +136,8 @@ class Space:
         return np.where(self.nodes_on(facets), self._weights(factor, ds), 0.0)
 
     def _sides(self, facets: Indices) -> Indices:
-        """The cell of each boundary facet, and which of its sides the facet is."""
-        topology, top = self.domain.topology, self.dimension
-        to_cell = topology.connectivity(top - 1, top)
-        cells = to_cell.array[to_cell.offsets[facets]]
-        sides = topology.connectivity(top, top - 1).array.reshape(-1, top + 1)[cells]
-        return np.column_stack([cells, (sides == facets[:, None]).argmax(axis=1)])
+        """The cell and the side of each facet."""
+        return np.column_stack(np.divmod(facets, self.dimension + 1))
 
     def _weights(self, factor: Any, measure: Any) -> Floats:
         form = forms.weight(ufl.TestFunction(self.functions), factor, measure)

@@ -67,10 +67,10 @@ def open_habitat(study: Study, comm: Comm) -> Habitat:
     if isinstance(domain, DomainFile):
         return _open_file(study, domain, comm)
     if isinstance(domain, Disc):
-        bounds, notches = domain.center + np.array([[-domain.radius], [domain.radius]]), ()
-    else:
-        bounds, notches = _box(np.array(domain.outline)), _notches(domain)
-    return Habitat(study, bounds, partial(_through_gmsh, study, bounds), notches)
+        bounds = domain.center + np.array([[-domain.radius], [domain.radius]])
+        return Habitat(study, bounds, partial(_through_gmsh, study, bounds))
+    bounds = _box(np.array(domain.outline))
+    return Habitat(study, bounds, partial(_through_gmsh, study, bounds), _notches(domain))
 
 
 def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:

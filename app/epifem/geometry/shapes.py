@@ -1,5 +1,6 @@
 """The meshes of polygons and discs."""
 
+import math
 from dataclasses import replace
 
 import gmsh
@@ -14,7 +15,7 @@ from epifem.study.domain import SIDES, Disc, Polygon
 def mesh_shape(shape: Polygon | Disc, bounds: Floats, plan: Plan) -> Mesh:
     """Triangles that follow the plan's cuts, if Gmsh can make them do so."""
     # Gmsh's tolerances are absolute, so it is given a shape of about unit size.
-    origin, unit = bounds[0], 2.0 ** np.round(np.log2(np.ptp(bounds, axis=0).max()))
+    origin, unit = bounds[0], 2.0 ** round(math.log2(np.ptp(bounds, axis=0).max()))
     spots = tuple(tuple(((spot - np.r_[origin, 0]) / unit).tolist()) for spot in plan.spots)
     try:
         with session():

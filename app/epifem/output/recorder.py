@@ -35,10 +35,11 @@ class Recorder:
     def _write_rows(self, snapshot: Snapshot) -> None:
         time, path = {"t": snapshot.t}, self._folder.path
         append_row(
-            path / "totals.csv", time | {"rho": snapshot.rho} | snapshot.totals | snapshot.integrals
+            path / "totals.csv",
+            {**time, "rho": snapshot.rho, **snapshot.totals, **snapshot.integrals},
         )
         probes = {f"{p}.{c}": v for p, values in snapshot.probes.items() for c, v in values.items()}
-        append_row(path / "probes.csv", time | probes)
+        append_row(path / "probes.csv", {**time, **probes})
 
 
 def append_row(path: Path, row: Mapping[str, object]) -> None:

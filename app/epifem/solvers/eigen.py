@@ -40,7 +40,7 @@ def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -
     magnitude, as under drift, makes it converge to a wrong value, so the unknowns are rescaled.
     """
     comm, shift, last = a.comm.tompi4py(), above, math.nan
-    mode, units = is_free * 1.0, np.ones(len(is_free))
+    mode, units = is_free.astype(float), np.ones(len(is_free))
     for _ in range(_ROUNDS):
         with _inverted(a, b, shift, is_free) as operator:
             for _ in range(_ROUNDS):
@@ -131,7 +131,7 @@ def _inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]
         return np.where(is_free, x.array_r, 0.0)
 
     try:
-        if anywhere(a.comm.tompi4py(), ~np.isfinite(operator(is_free * 1.0))):
+        if anywhere(a.comm.tompi4py(), ~np.isfinite(operator(is_free.astype(float)))):
             raise NumericalError("The linearised equations are singular.")
         yield operator
     finally:

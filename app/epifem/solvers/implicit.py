@@ -25,6 +25,8 @@ _ADAPTIVE = {"snes_max_it": 6, "ksp_max_it": 100, "ts_adapt_type": "basic"}
 _FIXED = {"snes_max_it": 50, "ksp_max_it": 1000, "ts_adapt_type": "none"}
 # Newton's method stops at this share of the error that the step is allowed.
 _NEWTON = 0.03
+# The one-step method estimates the error of a partner that is two orders lower than itself.
+_ONE_STEP_SLACK = 100.0
 
 
 class Implicit:
@@ -54,7 +56,8 @@ class Implicit:
         ts.setIFunction(self._equations, self._residual)
         ts.setIJacobian(self._jacobian, self._shell, self._assembled or self._shell)
         ts.setSolution(self.state)
-        ts.setTolerances(rtol=relative, atol=self._absolute)
+        self._slack = _ONE_STEP_SLACK if scheme is ONE_STEP else 1.0
+        ts.setTolerances(rtol=min(self._slack * relative, 1e-2), atol=self._absolute)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setStepLimits(1e-300, 1e300)
@@ -83,6 +86,7 @@ class Implicit:
         tolerances = self._absolute.array_w
         tolerances.reshape(self.system.shape)[:] = absolute[:, None]
         np.reciprocal(tolerances + self.relative * np.abs(self.state.array_r), out=self._weights)
+        tolerances *= self._slack
         ts = self.ts
         ts.setTime(t)
         ts.setTimeStep(size)

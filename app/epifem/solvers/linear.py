@@ -11,7 +11,8 @@ from epifem.fem.system import System
 from epifem.parallel import largest
 from epifem.solvers.options import factorisation, is_small, preconditioner
 
-_SLOW, _STALE = 30, 10  # iterations at which to change the method, and to refresh its matrix
+# Iterations at which to leave the nodal blocks, to refresh a matrix, and to give up on the split.
+_NODAL_LIMIT, _STALE, _SLOW = 12, 10, 30
 _MULTIGRID = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
@@ -98,9 +99,9 @@ class StepMatrix:
         if self.method == Method.NODAL:
             local = np.abs(self.system.jacobian.transport_diagonal()).max(initial=0.0)
             stiffness = float(largest(self.system.comm, local)) / self.shift
-            if self._is_cheap and (iterations > _STALE or stiffness > 10):
-                return Method.WHOLE
-            return Method.SPLIT if iterations > _SLOW or stiffness > 300 else Method.NODAL
+            if self._is_cheap:
+                return Method.WHOLE if iterations > _STALE or stiffness > 10 else Method.NODAL
+            return Method.SPLIT if iterations > _NODAL_LIMIT or stiffness > 300 else Method.NODAL
         if self.shift > 4 * self._left_nodal_at:
             return Method.NODAL
         return Method.WHOLE if iterations > _SLOW and self._age == 1 else self.method

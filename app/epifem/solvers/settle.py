@@ -34,14 +34,14 @@ def settle(
             pass
         amounts, budget = stepper.amounts, stepper.steps + _MOST_STEPS * (1e-6 / tolerance) ** 0.2
         wait = max(_first_wait(system, frozen_at, amounts), 1e-6 * freeze)
-        start = None
+        start = system.peaks(amounts)
         for _ in range(_WAITS):
             for _ in stepper.advance_frozen(wait, frozen_at):
                 if stepper.steps > budget or stepper.tolerances.highest.max() > 1e200:
                     break
             sizes = np.maximum(system.peaks(stepper.amounts), 1e-3 * stepper.tolerances.highest)
             change, amounts = system.peaks(stepper.amounts - amounts), stepper.amounts
-            start = sizes if start is None else np.where(start > 0, start, sizes)
+            start = np.where(start > 0, start, sizes)
             moving = change > _AT_REST * sizes + 100 * wait * system.rounding(frozen_at, amounts)
             moving |= change > 1e-3 * sizes
             if not moving.any():

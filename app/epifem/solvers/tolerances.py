@@ -43,9 +43,8 @@ class Tolerances:
             empty = sizes == 0
             if not empty.any():
                 break
-            gains = soon * np.nan_to_num(
-                system.rate(min(t + soon, latest), ahead.ravel()), 0, 0, 0, 0
-            )
+            gains = soon * system.rate(min(t + soon, latest), ahead.ravel())
+            gains[~np.isfinite(gains)] = 0
             ahead[empty] = gains.reshape(system.shape)[empty]
             sizes[empty] = self._expected[empty] = 0.1 * system.peaks(gains)[empty]
             if not sizes[empty].any():

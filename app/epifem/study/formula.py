@@ -162,7 +162,8 @@ class _Parser:
         return sympy.Add(*terms)
 
     def product(self) -> Expr:
-        above, below = [self.signed()], []
+        above = [self.signed()]
+        below: list[Expr] = []
         while operator := self.accept("*", "/"):
             (above if operator == "*" else below).append(self.signed())
         return f.product(above, below)

@@ -50,7 +50,7 @@ def _smooth(name: str, numeric: Callable[..., Any], slope: Callable[[Expr], Expr
     """A function of one argument that C knows by the same name."""
     members = {"numeric": staticmethod(numeric), "c": name + "({0})", "nargs": 1}
     members["slopes"] = lambda self: (slope(self.args[0]),)
-    return type(Operation)(name.capitalize(), (Operation,), members | {"__module__": __name__})
+    return type(name.capitalize(), (Operation,), members | {"__module__": __name__})
 
 
 def _bessel(order: int) -> Callable[[Any], Any]:
@@ -62,17 +62,19 @@ def _bessel(order: int) -> Callable[[Any], Any]:
     return value
 
 
-Exp = _smooth("exp", np.exp, lambda a: Exp(a))
-Log = _smooth("log", np.log, lambda a: Quotient(1, a))
-Sin = _smooth("sin", np.sin, lambda a: Cos(a))
-Cos = _smooth("cos", np.cos, lambda a: -Sin(a))
-Tan = _smooth("tan", np.tan, lambda a: 1 + Tan(a) ** 2)
-Sinh = _smooth("sinh", np.sinh, lambda a: Cosh(a))
-Cosh = _smooth("cosh", np.cosh, lambda a: Sinh(a))
-Tanh = _smooth("tanh", np.tanh, lambda a: 1 - Tanh(a) ** 2)
-J0 = _smooth("j0", _bessel(0), lambda a: -J1(a))
-J1 = _smooth("j1", _bessel(1), lambda a: Where(Equal(a, 0), S.Half, J0(a) - Quotient(J1(a), a)))
-Floor = _smooth("floor", np.floor, lambda a: S.Zero)
+Exp: Any = _smooth("exp", np.exp, lambda a: Exp(a))
+Log: Any = _smooth("log", np.log, lambda a: Quotient(1, a))
+Sin: Any = _smooth("sin", np.sin, lambda a: Cos(a))
+Cos: Any = _smooth("cos", np.cos, lambda a: -Sin(a))
+Tan: Any = _smooth("tan", np.tan, lambda a: 1 + Tan(a) ** 2)
+Sinh: Any = _smooth("sinh", np.sinh, lambda a: Cosh(a))
+Cosh: Any = _smooth("cosh", np.cosh, lambda a: Sinh(a))
+Tanh: Any = _smooth("tanh", np.tanh, lambda a: 1 - Tanh(a) ** 2)
+J0: Any = _smooth("j0", _bessel(0), lambda a: -J1(a))
+J1: Any = _smooth(
+    "j1", _bessel(1), lambda a: Where(Equal(a, 0), S.Half, J0(a) - Quotient(J1(a), a))
+)
+Floor: Any = _smooth("floor", np.floor, lambda a: S.Zero)
 
 
 class Abs(Operation):

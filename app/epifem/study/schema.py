@@ -36,7 +36,7 @@ def _condition(value: Any) -> Any:
 
 
 def _kind(value: Any) -> str:
-    kinds = {list: "a list", dict: "a table", str: "text"}
+    kinds: dict[type, str] = {list: "a list", dict: "a table", str: "text"}
     return kinds.get(type(value), str(value).lower()[:40])
 
 

@@ -118,7 +118,7 @@ def require_compartments(study: Study) -> None:
 
 def resolved_toml(study: Study, folder: Path) -> str:
     """The study as one self-contained file, with paths that work from a folder."""
-    content = {"format": FORMAT} | copy.deepcopy(study.document.content)
+    content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.content)
     content.get("model", {}).pop("use", None)
     if isinstance(study.domain, DomainFile):
         content["domain"]["file"] = os.path.relpath(study.domain.path, folder.resolve())
