@@ -40,7 +40,7 @@ def studies(two_triangles):
         "two triangles": sis({"file": two_triangles, "size": 9}, [0.1, 0]),
         "disc": sis(sized(DISC, 0.7), [0.1, "x"]),
         "linear": sis(sized(SQUARE, 0.3), [0, 0], solver={"degree": 1}),
-        "stiff": sis(sized(SQUARE, 0.09), [0, 0], diffusion=5, **stiff),
+        "stiff": sis(sized(SQUARE, 0.095), [0, 0], diffusion=5, **stiff),
         "automatic": epifem.load(ROOT / "configs/meng_example_4_1.toml"),
     }
 

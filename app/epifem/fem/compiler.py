@@ -58,12 +58,14 @@ def compile_form(form: Any, comm: Comm) -> Any:
                     source.unlink()
             options = {"cache_dir": folder, "timeout": 120}
             try:
-                return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+                fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
             except Exception as error:
                 raise MachineError(
                     f"A weak form did not compile: {error}. Check that there is a C compiler, "
                     f"and that {folder} can be written to."
                 ) from error
+    # This finds the compiled form. It communicates, so it must not wait for the lock.
+    return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
 @contextmanager
