@@ -11,7 +11,7 @@ from epifem.errors import EpifemError, EpifemWarning, MachineError, NumericalErr
 from epifem.version import __version__
 
 if TYPE_CHECKING:
-    from epifem.api import check, mesh, models, new, r0, run
+    from epifem.api import check, critical, mesh, models, new, r0, run, steady, sweep
     from epifem.study.study import Study, load
 
 __all__ = [
@@ -23,12 +23,15 @@ __all__ = [
     "StudyError",
     "__version__",
     "check",
+    "critical",
     "load",
     "mesh",
     "models",
     "new",
     "r0",
     "run",
+    "steady",
+    "sweep",
 ]
 
 

@@ -6,7 +6,7 @@ every rank. A study may be given as anything that `load` takes.
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,13 @@ from typing import Any
 from mpi4py import MPI
 
 from epifem.analyses import check as checking
+from epifem.analyses import critical as crossing
 from epifem.analyses import library
 from epifem.analyses import mesh as meshing
 from epifem.analyses import r0 as invading
 from epifem.analyses import run as running
+from epifem.analyses import steady as settling
+from epifem.analyses import sweep as sweeping
 from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.errors import EpifemWarning
@@ -25,6 +28,7 @@ from epifem.fem.system import System
 from epifem.output.folder import Folder
 from epifem.output.paraview import Series
 from epifem.output.recorder import Recorder
+from epifem.output.table import SweepTable
 from epifem.parallel import Comm, on_root, together
 from epifem.study.study import Study, from_document, load
 
@@ -55,17 +59,87 @@ def r0(
     study: StudyLike,
     *,
     at: float | None = None,
+    sensitivity: bool = False,
     out: Out = None,
     force: bool = False,
     accuracy: float | None = None,
     comm: Comm | None = None,
 ) -> invading.R0Result:
-    """R0 and the growth rate, in the long run or frozen `at` a time. With `out`, write the mode."""
+    """R0 and the growth rate, in the long run or frozen `at` a time.
+
+    With `out`, write the mode, and with `sensitivity` the map of where transmission matters.
+    """
     study, folder, comm = _prepare(study, accuracy, out, force, comm)
-    result = invading.r0(study, comm, at)
+    result = invading.r0(study, comm, at, sensitivity)
     if folder:
         _write_state(folder, result._fields, at or 0.0)
     return _deliver("r0", result, folder)
+
+
+def steady(
+    study: StudyLike,
+    *,
+    at: float | None = None,
+    disease_free: bool = False,
+    out: Out = None,
+    force: bool = False,
+    accuracy: float | None = None,
+    comm: Comm | None = None,
+) -> settling.SteadyResult:
+    """The endemic steady state or periodic orbit, and its stability. With `out`, write it."""
+    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    result = settling.steady(study, comm, at, disease_free)
+    if folder:
+        _write_state(folder, result._fields, at or 0.0)
+    return _deliver("steady", result, folder)
+
+
+def critical(
+    study: StudyLike,
+    key: str,
+    between: Sequence[float],
+    *,
+    at: float | None = None,
+    out: Out = None,
+    force: bool = False,
+    accuracy: float | None = None,
+    comm: Comm | None = None,
+) -> crossing.CriticalResult:
+    """The value of a parameter or a dotted key, between two others, at which R0 = 1."""
+    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    low, high = between
+    result = crossing.critical(study, comm, key, (low, high), at)
+    if folder:
+        folder.begin()
+    return _deliver("critical", result, folder)
+
+
+def sweep(
+    study: StudyLike,
+    vary: Mapping[str, str | Iterable[Any]],
+    of: str = "r0",
+    *,
+    at: float | None = None,
+    out: Out = None,
+    force: bool = False,
+    accuracy: float | None = None,
+    progress: Progress | None = None,
+    comm: Comm | None = None,
+) -> sweeping.SweepResult:
+    """A command at every combination of values. With `out`, write sweep.csv as it goes.
+
+    `vary` gives each key a sequence of values, or text such as "1:4:10" or "1:100:5:log".
+    """
+    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    table = SweepTable(folder) if folder else None
+
+    def observe(rows: list[sweeping.Row], count: int) -> None:
+        if table:
+            table.update(rows, is_final=len(rows) == count)
+        if progress:
+            progress(f"{len(rows)} of {count} points", len(rows) / count)
+
+    return _deliver("sweep", sweeping.sweep(study, comm, vary, of, at, observe), folder)
 
 
 def mesh(

@@ -13,6 +13,7 @@ from epifem.fem.system import System
 from epifem.geometry.features import lattice
 from epifem.parallel import Comm
 from epifem.study.display import display
+from epifem.study.regime import regime_of
 from epifem.study.study import Study, require_compartments
 from epifem.study.timeline import Timeline
 
@@ -39,6 +40,8 @@ def check(study: Study, comm: Comm, latex: bool = False) -> CheckResult:
     if study.domain is not None:
         meshes = Meshes(study, comm)
         points, dimension = meshes.points, meshes.habitat.dimension
+        if study.time.period is not None:
+            regime_of(study, points)
         with System(model, meshes.space(0)) as system:
             start = system.initial(meshes.averages_initial)
             require_usable(system, 0.0, start)

@@ -1,21 +1,32 @@
 """The disease-free state: what the uninfected compartments settle to when left alone."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from sympy import Expr, S, Symbol
 
-from epifem.analyses.infection import Samples, conserved_groups
+from epifem.analyses.conserved import conserved_sums
+from epifem.analyses.infection import Samples
+from epifem.analyses.meshing import Meshes
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.sampling import at_nodes
 from epifem.fem.system import System
 from epifem.parallel import together
-from epifem.solvers.settle import NeverSettles, settle
+from epifem.solvers.equilibrium import NoEquilibrium, Search
+from epifem.solvers.settle import run_between, settle
+from epifem.solvers.shooting import Shooting
 from epifem.study.model import Model
+from epifem.study.regime import Regime
 from epifem.study.settling import settling_time
 from epifem.study.symbols import T
+
+# The densities of some compartments at a time. At that of an event, they are those before it.
+type Course = Callable[[float], Floats]
+
+_SETTLING_PERIODS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +36,7 @@ class DiseaseFree:
     `is_stepped` says whether time steps had a part in them.
     """
 
-    densities: Floats
+    at: Course
     known: tuple[str, ...]
     is_stepped: bool
 
@@ -49,68 +60,129 @@ def background(model: Model) -> Model:
 
 
 def disease_free_state(
-    system: System, at: float, tolerance: float, averaged: bool, points: Floats
+    system: System,
+    meshes: Meshes,
+    regime: Regime,
+    tolerance: float,
+    everyone: bool = False,
+    start: Floats | None = None,
 ) -> DiseaseFree:
-    """The state once growth and coefficients are held as they are at a time. Collective."""
-    model, given = system.model, prescribed(system.model)
-    values = {str(u): at_nodes(system.space, model.coefficient(f), at) for u, f in given.items()}
-    for name, formula in values.items():
-        system.require_finite(at, formula, [("compartments", name, "disease_free")])
-    alone, is_stepped = background(model), False
-    if alone.compartments:
-        is_timed = any(alone.explicit(term).has(T) for _, term in alone.terms())
-        freeze = 0.0 if not is_timed else settling_time(alone, points) if at == math.inf else at
-        with System(alone, system.space) as own:
-            start = own.initial(averaged)
+    """The state, or the orbit, of the compartments that an invasion needs or of `everyone`.
+
+    It is reached from [initial], or from the amounts in `start`. Collective.
+    """
+    model, space = system.model, system.space
+    alone = model.given(prescribed(model)) if everyone else background(model)
+    rows = [model.names.index(name) for name in alone.names]
+    given = {
+        model.state.index(u): model.coefficient(f) for u, f in prescribed(model).items() if f != 0
+    }
+    computed: Course | None = None
+    is_stepped = False
+    if rows:
+        with System(alone, space) as own:
+            first = own.initial(meshes.averages_initial)
+            first = first if start is None else start.reshape(system.shape)[rows].ravel()
             try:
-                amounts = settle(own, start, freeze, at, tolerance)
-            except NeverSettles as reason:
-                raise no_disease_free_state(model, str(reason)) from None
-            values |= dict(zip(alone.names, own.densities(at, amounts), strict=True))
-            is_stepped = bool(own.peaks(amounts - start).any())
-    densities = np.array([values.get(name, np.zeros(system.space.owned)) for name in model.names])
-    require_no_source(system, at, densities)
-    return DiseaseFree(densities, tuple(n for n in model.names if n in values), is_stepped)
+                reach = _at_rest if regime.period is None else _orbit
+                computed, is_stepped = reach(own, first, regime, tolerance, meshes.points)
+            except NoEquilibrium as reason:
+                raise NumericalError(
+                    f"{model.document.name}: there is no disease-free state, because without the "
+                    f"disease {reason}. Check its rate and boundary, or give it a `disease_free` "
+                    "formula."
+                ) from None
+
+    def at(t: float) -> Floats:
+        densities = np.zeros(system.shape)
+        if computed:
+            densities[rows] = computed(t)
+        for row, formula in given.items():
+            densities[row] = at_nodes(space, formula, t)
+            system.require_finite(
+                t, densities[row], [("compartments", model.names[row], "disease_free")]
+            )
+        return densities
+
+    _require_no_source(system, regime, at)
+    known = {*alone.names, *map(str, prescribed(model))}
+    return DiseaseFree(at, tuple(name for name in model.names if name in known), is_stepped)
 
 
-def no_disease_free_state(model: Model, reason: str) -> NumericalError:
-    return NumericalError(
-        f"{model.document.name}: there is no disease-free state, because without the disease "
-        f"{reason}. Check its rate and boundary, or give it a `disease_free` formula."
-    )
+def freezing_time(model: Model, regime: Regime, points: Floats) -> float:
+    """How long a model must be run before it is in its regime."""
+    if regime.period is not None:
+        return regime.t
+    if not any(key[0] == "events" or model.explicit(term).has(T) for key, term in model.terms()):
+        return 0.0
+    return settling_time(model, points) if regime.t == math.inf else regime.t
 
 
-def require_no_source(system: System, t: float, densities: Floats) -> None:
+def _at_rest(
+    system: System, start: Floats, regime: Regime, tolerance: float, points: Floats
+) -> tuple[Course, bool]:
+    freeze = freezing_time(system.model, regime, points)
+    amounts = settle(system, start, freeze, regime.t, tolerance)
+    densities = system.densities(regime.t, amounts)
+    return (lambda t: densities), bool(system.peaks(amounts - start).any())
+
+
+def _orbit(
+    system: System, start: Floats, regime: Regime, tolerance: float, points: Floats
+) -> tuple[Course, bool]:
+    amounts = run_between(system, start, 0.0, regime.t, tolerance)
+    invariants = conserved_sums(Samples(system.model, points, regime.times))
+    with Shooting(system, regime, amounts, tolerance) as shooting:
+        for _ in range(_SETTLING_PERIODS):
+            change = shooting.residual(amounts)
+            amounts = amounts + change
+            if (system.peaks(change) <= 1e-14 * system.peaks(amounts)).all():
+                break
+        else:
+            Search(shooting, invariants, []).follow(amounts, unstable_too=False)
+        trajectory = shooting.trajectory
+    return (lambda t: system.densities(t, trajectory.at(t))), True
+
+
+def _require_no_source(system: System, regime: Regime, state: Course) -> None:
     """Refuse a model in which infection appears where there is none. Collective."""
     model = system.model
-    on_boundary = system.densities(t, np.zeros(system.size))
-    rates = np.where(system.is_fixed, on_boundary, system.reactions.values(t, densities))
-    seeded = densities + 1e-3 * max(system.peaks(densities).max(), 1e-100)
-    usual = system.peaks(np.nan_to_num(system.reactions.values(t, seeded)))
-    with together(system.comm):
-        for row, compartment in enumerate(model.compartments):
-            sources = np.flatnonzero(~(np.abs(rates[row]) <= 1e-6 * usual[row]))
-            for node in sources[: int(compartment.infected)]:
-                place = system.place(t, system.space.points[node])
-                raise model.document.error(
-                    ("compartments", compartment.name),
-                    f"does not stay at zero without the disease: its rate or its boundary gives "
-                    f"{rates[row, node]:.3g} at {place}. There is then no disease-free state. "
-                    "Remove that source.",
-                )
+    events = [n for n, schedule in enumerate(model.schedules) if schedule.every and regime.period]
+    for t in regime.times:
+        densities = state(t)
+        seeded = densities + 1e-3 * max(system.peaks(densities).max(), 1e-100)
+        on_boundary = system.densities(t, np.zeros(system.size))
+        for formulas in (system.reactions, *(system.events[n] for n in events)):
+            gains = np.where(system.is_fixed, on_boundary, formulas.values(t, densities))
+            usual = system.peaks(np.nan_to_num(formulas.values(t, seeded)))
+            with together(system.comm):
+                for row in (row for row, c in enumerate(model.compartments) if c.infected):
+                    is_source = np.abs(gains[row]) > 1e-12 * usual[row]
+                    for node in np.flatnonzero(is_source)[:1]:
+                        place = system.place(t, system.space.points[node])
+                        raise model.document.error(
+                            ("compartments", model.names[row]),
+                            "does not stay at zero without the disease: its rate, its boundary or "
+                            f"an event gives {gains[row, node]:.3g} at {place}. There is then no "
+                            "disease-free state. Remove that source.",
+                        )
 
 
 def left_out_warnings(system: System, samples: Samples, averaged: bool) -> tuple[str, ...]:
     """A warning if the infected of [initial] are a noticeable share of a conserved total."""
-    model = system.model
+    model, sums = system.model, conserved_sums(samples)
     infected = np.array([c.infected for c in model.compartments])
     computed = np.array([c.symbol not in prescribed(model) for c in model.compartments])
-    groups = [g for g in conserved_groups(samples) if g[infected].any() and g[computed].any()]
+    groups = [
+        g
+        for g in sums.nodal + sums.overall
+        if g.min() >= 0 and g[infected].any() and g[computed].any()
+    ]
     totals = system.totals(0.0, system.densities(0.0, system.initial(averaged))) if groups else 0
     warnings = []
     for group in groups:
         whole, left_out = (group * totals).sum(), (group * totals)[infected].sum()
-        if left_out > 1e-3 * whole > 0:
+        if left_out > 1e-3 * (1 + 1e-9) * whole > 0:
             names = " + ".join(name for name, w in zip(model.names, group, strict=True) if w)
             warnings.append(
                 f"The disease-free state leaves out the infected of [initial], who are "

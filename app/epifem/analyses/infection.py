@@ -61,8 +61,7 @@ def check_marking(samples: Samples) -> None:
                 f"is not zero when the infected compartments ({_names(infected)}) are. {fix}",
             )
     for compartment in infected:
-        outflows = [c.formula for c in compartment.conditions if c.kind == "outflow"]
-        for formula in (compartment.rate, *outflows):
+        for formula in _gains(model, compartment):
             if suspects := _carriers(samples, formula, infected):
                 raise model.document.error(
                     ("compartments", suspects[0].name),
@@ -71,25 +70,11 @@ def check_marking(samples: Samples) -> None:
                 )
 
 
-def conserved_groups(samples: Samples) -> list[Floats]:
-    """The weights of each sum of compartments that reactions and boundaries leave unchanged."""
-    compartments = samples.model.compartments
-    rates = np.array([samples.values(c.rate) for c in compartments])
-    units = np.maximum(np.abs(rates).max(axis=1), 1e-300)
-    left, singular, _ = np.linalg.svd(rates / units[:, None], full_matrices=False)
-    basis = left[:, singular < 1e-10 * singular.max(initial=1.0)].T
-    # In reduced row echelon form, groups that share no compartment come apart.
-    for row, vector in enumerate(basis):
-        pivot = np.abs(vector).argmax()
-        vector /= vector[pivot]
-        others = np.arange(len(basis)) != row
-        basis[others] -= np.outer(basis[others, pivot], vector)
-    basis[np.abs(basis) < 1e-8] = 0
-    is_open = [
-        any(k.kind != "outflow" or k.formula != 0 for k in c.conditions) for c in compartments
-    ]
-    groups = (vector * units.min() / units for vector in basis)
-    return [group for group in groups if group.min() >= 0 and not group[is_open].any()]
+def _gains(model: Model, compartment: Compartment) -> list[Expr]:
+    """The formulas through which a compartment keeps receiving from others."""
+    outflows = [c.formula for c in compartment.conditions if c.kind == "outflow"]
+    pulses = [value for number, value in compartment.pulses if model.schedules[number].every]
+    return [compartment.rate, *outflows, *pulses]
 
 
 def _carriers(samples: Samples, formula: Expr, infected: list[Compartment]) -> list[Compartment]:
@@ -104,7 +89,10 @@ def _carriers(samples: Samples, formula: Expr, infected: list[Compartment]) -> l
     reached, empty = list(infected), list(infected)
     for _ in unmarked:
         reached += [
-            c for c in unmarked if c not in reached and any(feeds(s, c.rate) for s in reached)
+            c
+            for c in unmarked
+            if c not in reached
+            and any(feeds(s, gain) for s in reached for gain in _gains(samples.model, c))
         ]
         # Those that fill from the infected, and stay empty without them, are the likeliest.
         if not samples.vanishes(formula, empty):

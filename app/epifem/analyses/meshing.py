@@ -3,16 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from sympy import Expr
 
+from epifem.analyses.carry import Carry
 from epifem.arrays import Floats
 from epifem.fem.space import Space
 from epifem.geometry.features import Survey, distinct_cuts, lattice
 from epifem.geometry.habitat import open_habitat
-from epifem.geometry.mesh import Mesh, Plan
+from epifem.geometry.mesh import Cut, Mesh, Plan
 from epifem.parallel import Comm
+from epifem.study.regime import Regime, regime_of
 from epifem.study.separate import parts_free_of
 from epifem.study.study import Study
 
@@ -27,20 +30,45 @@ _NOTCH_GRADING = 1 / 16
 class Meshes:
     """Level 0 is the mesh that the study asks for, or one chosen for it. All is collective.
 
-    `frozen_at` is the time at which the analysis holds the formulas, or None for a run.
+    They are for a run, or with `long_run` for the study's regime, which `at` may freeze.
     """
 
-    def __init__(self, study: Study, comm: Comm, frozen_at: float | None = None) -> None:
-        self.study, self.comm, self._frozen_at = study, comm, frozen_at
-        self.habitat = open_habitat(study, comm)
+    def __init__(
+        self,
+        study: Study,
+        comm: Comm,
+        carry: Carry | None = None,
+        long_run: bool = False,
+        at: float | None = None,
+    ) -> None:
+        self.study, self.comm, self.carry = study, comm, carry or Carry()
+        self._is_run, self._at = not long_run, at
+        habitat = self.carry.keep("habitat", study.domain, lambda: open_habitat(study, comm))
+        self.habitat = replace(habitat, study=study)
         solver, dimension = study.solver, self.habitat.dimension
         self.is_given = solver.size is not None or self.habitat.is_meshed
         self.is_refined = solver.accuracy is not None or not self.is_given
         # Linear elements on a given mesh take their initial values as they are at the nodes.
         self.averages_initial = self.is_refined or solver.degree != 1
         self.max_nodes = solver.max_nodes or DEFAULT_MAX_NODES[dimension]
-        self.plan, self.first = self._first_mesh()
-        self._spaces: dict[tuple[int, int], Space] = {}
+
+    def of(self, study: Study) -> "Meshes":
+        """The meshes of another study, for the same purpose."""
+        return Meshes(study, self.comm, None, not self._is_run, self._at)
+
+    @cached_property
+    def long_run(self) -> Regime:
+        points = lattice(self.habitat.bounds, 16).reshape(-1, self.habitat.dimension)
+        return regime_of(self.study, points, self._at)
+
+    @cached_property
+    def cuts(self) -> tuple[Cut, ...]:
+        """The jumps that the cells should follow."""
+        return distinct_cuts(self._surveys[0], self.habitat.extent)
+
+    @property
+    def first(self) -> Mesh:
+        return self._mesh(self._plan)
 
     @property
     def points(self) -> Floats:
@@ -56,12 +84,19 @@ class Meshes:
         return level
 
     def space(self, level: int, degree: int | None = None) -> Space:
-        key = (level, degree or self.study.solver.degree)
-        if key not in self._spaces:
-            plan = replace(self.plan, refinements=level)
+        plan, degree = replace(self._plan, refinements=level), degree or self.study.solver.degree
+        spaces: dict[tuple[int, int], Space] = self.carry.keep(
+            "spaces", (self.study.domain, self._plan), dict
+        )
+        if (level, degree) not in spaces:
             mesh = self.habitat.mesh(plan, self.comm) if level else self.first
-            self._spaces[key] = Space(mesh, key[1], self.comm)
-        return self._spaces[key]
+            spaces[level, degree] = Space(mesh, degree, self.comm)
+        return spaces[level, degree]
+
+    def _mesh(self, plan: Plan) -> Mesh:
+        return self.carry.keep(
+            "mesh", (self.study.domain, plan), lambda: self.habitat.mesh(plan, self.comm)
+        )
 
     def nodes(self, mesh: Mesh, refinements: int) -> int:
         """The number of nodes that a mesh has once it is refined."""
@@ -75,12 +110,13 @@ class Meshes:
             vertices, edges, cells = vertices + edges, 2 * edges + 3 * cells, 4 * cells
         return vertices + cubic * (2 * edges + 3 * cells)
 
-    def _first_mesh(self) -> tuple[Plan, Mesh]:
+    @cached_property
+    def _plan(self) -> Plan:
         habitat, solver = self.habitat, self.study.solver
-        surveys, moving = self._surveys()
-        plan = Plan(solver.size or habitat.extent, cuts=distinct_cuts(surveys, habitat.extent))
+        surveys, moving = self._surveys
+        plan = Plan(solver.size or habitat.extent, cuts=self.cuts)
         if self.is_given:
-            return plan, habitat.mesh(plan, self.comm)
+            return plan
         size = habitat.extent / (4 if solver.degree == 3 else 16)
         size = min(size, max(self._front_size(), self._size_for(self.max_nodes / 64)))
         notches = [(*at, _NOTCH_GRADING * min(size, edge)) for *at, edge in habitat.notches]
@@ -95,9 +131,9 @@ class Meshes:
         while True:
             needed = tuple(map(tuple, spots[spots[:, -1] < size].tolist()))
             plan = replace(plan, size=size, spots=needed)
-            mesh = habitat.mesh(plan, self.comm)
+            mesh = self._mesh(plan)
             if self.nodes(mesh, 2) <= self.max_nodes or (size > habitat.extent and not needed):
-                return plan, mesh
+                return plan
             size, spots[:, -1] = 1.5 * size, 2 * spots[:, -1]
 
     def _size_for(self, nodes: float) -> float:
@@ -110,12 +146,16 @@ class Meshes:
             1 / dimension
         )
 
+    @cached_property
     def _surveys(self) -> tuple[list[Survey], list[Survey]]:
         """The formulas that stay in place on the reference habitat, and those that move."""
-        model, frozen_at = self.study.model, self._frozen_at
+        model, is_run = self.study.model, self._is_run
+        times = (
+            np.linspace(0, self.study.time.end or 0, 5).tolist() if is_run else self.long_run.times
+        )
         terms = [term for _, term in model.terms()]
-        initial = [c.initial for c in model.compartments if frozen_at is None or not c.infected]
-        if frozen_at is None:
+        initial = [c.initial for c in model.compartments if is_run or not c.infected]
+        if is_run:
             terms += self.study.output.integrals.values()
         else:
             terms += [c.disease_free for c in model.compartments if c.disease_free is not None]
@@ -126,11 +166,10 @@ class Meshes:
             return [Survey(c, t, self.habitat.bounds) for c in coefficients if c.in_space]
 
         still, moving = survey(initial * self.averages_initial, 0.0), []
-        for found in survey(terms, frozen_at or 0.0):
-            if frozen_at is not None or not found.coefficient.in_time:
+        for found in survey(terms, times[0]):
+            if len(times) == 1 or not found.coefficient.in_time:
                 still.append(found)
                 continue
-            times = np.linspace(0, self.study.time.end or 0, 5).tolist()
             moving += [replace(found, t=t) for t in times]
             still.append(replace(found, only_still=True))
         return still, moving
@@ -141,7 +180,7 @@ class Meshes:
         formulas = [c.initial for c in model.compartments] + [t for _, t in model.terms()]
         is_uniform = not any(model.coefficient(formula).in_space for formula in formulas)
         is_closed = not any(c.conditions or c.velocity for c in model.compartments)
-        if self._frozen_at is not None or not model.state or (is_uniform and is_closed):
+        if not self._is_run or not model.state or (is_uniform and is_closed):
             return math.inf
         points = lattice(self.habitat.bounds, 12).reshape(-1, self.habitat.dimension)
         state = {c.symbol: model.coefficient(c.initial).at(0.0, points) for c in model.compartments}

@@ -8,26 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from epifem.analyses.accuracy import Headlines, Resolution, refine
+from epifem.analyses.accuracy import DEFAULT_ACCURACY, Headlines, Refined, Resolution, refine
+from epifem.analyses.carry import Carry
 from epifem.analyses.disease_free import disease_free_state, left_out_warnings
 from epifem.analyses.infection import Samples, check_marking, infected_rows
 from epifem.analyses.meshing import Meshes
+from epifem.analyses.periodic_threshold import SmallOutbreak, periodic_threshold
 from epifem.analyses.result import Result
+from epifem.analyses.sensitivity import Base, sensitivity
 from epifem.analyses.snapshot import Fields, fields
-from epifem.analyses.threshold import Threshold, steady_threshold
-from epifem.errors import StudyError
+from epifem.analyses.threshold import Threshold, invasion_of, steady_threshold
 from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
-from epifem.geometry.features import lattice
-from epifem.geometry.habitat import open_habitat
 from epifem.parallel import Comm, anywhere
-from epifem.study.settling import require_limits
+from epifem.solvers.shooting import period_grid
 from epifem.study.study import Study, require_compartments
-from epifem.study.timeline import Timeline
 
-# Errors are relative to no less than this R0, and this share of the removal rate.
-_SMALL_R0, _SMALL_GROWTH = 1e-3, 1e-2
+LEVERAGE = "R0 leverage"
+# Errors are relative to no less than this R0, this share of the removal rate, and this elasticity.
+_SMALL_R0, _SMALL_GROWTH, _SMALL_ELASTICITY = 1e-3, 1e-2, 1e-2
+_DIFFERENCING_ERROR = 1e-5  # of an elasticity
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,6 +40,8 @@ class R0Result(Result):
     regime: str
     verdict: str
     at: float | None
+    sensitivity: dict[str, float | None] | None = dataclasses.field(metadata={"optional": True})
+    elasticity: dict[str, float | None] | None = dataclasses.field(metadata={"optional": True})
     nodes: int
     error: float | None
     seconds: float
@@ -50,30 +53,37 @@ class R0Result(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class _Outcome:
+class Outcome:
     threshold: Threshold
+    derivatives: dict[str, float | None]
     fields: Fields
     headlines: Headlines
     warnings: tuple[str, ...]
 
 
-def r0(study: Study, comm: Comm, at: float | None = None) -> R0Result:
+def r0(
+    study: Study,
+    comm: Comm,
+    at: float | None = None,
+    with_sensitivity: bool = False,
+    carry: Carry | None = None,
+) -> R0Result:
     """R0 in the long run, or with the habitat and the coefficients frozen at a time. Collective."""
     began = time.perf_counter()
-    require_compartments(study)
-    infected_rows(study.model)
-    frozen_at = _frozen_time(study, comm, at)
-    meshes = Meshes(study, comm, frozen_at)
-    samples = Samples(study.model, meshes.points, (frozen_at,))
-    check_marking(samples)
-    refined = refine(meshes, lambda resolution: _solve(meshes, samples, resolution))
-    threshold = refined.outcome.threshold
+    refined = invade(study, comm, at, "sensitivity" if with_sensitivity else "r0", carry or Carry())
+    threshold, derivatives = refined.outcome.threshold, refined.outcome.derivatives
+    elasticities = {
+        name: None if slope is None else slope * study.parameters[name] / (threshold.r0 or 1)
+        for name, slope in derivatives.items()
+    }
     return R0Result(
         r0=threshold.r0,
         growth_rate=threshold.growth_rate,
-        regime="steady",
+        regime="steady" if study.time.period is None or at is not None else "periodic",
         verdict=_verdict(threshold, refined.error),
         at=at,
+        sensitivity=derivatives if with_sensitivity else None,
+        elasticity=elasticities if with_sensitivity else None,
         nodes=refined.outcome.fields.space.node_count,
         error=refined.error,
         seconds=time.perf_counter() - began,
@@ -82,59 +92,84 @@ def r0(study: Study, comm: Comm, at: float | None = None) -> R0Result:
     )
 
 
-def _frozen_time(study: Study, comm: Comm, at: float | None) -> float:
-    if at is not None:
-        if not 0 <= at < math.inf:
-            raise StudyError(f"--at is {at:g}, but must be a time of 0 or more.")
-        Timeline(study.model).check_growth(at)
-        return float(at)
-    if study.time.period is not None:
-        raise study.document.error(
-            ("time", "period"),
-            "asks for a periodic R0, which epifem does not compute. Freeze the study at one time "
-            "with --at T, or remove the period.",
-        )
-    bounds = open_habitat(study, comm).bounds
-    require_limits(study.model, lattice(bounds, 16).reshape(-1, bounds.shape[1]))
-    return math.inf
+def invade(
+    study: Study, comm: Comm, at: float | None, wanted: str, carry: Carry
+) -> Refined[Outcome]:
+    """Solve as far as the "growth_rate", "r0" or its "sensitivity". Collective."""
+    require_compartments(study)
+    infected_rows(study.model)
+    meshes = Meshes(study, comm, carry, long_run=True, at=at)
+    samples = Samples(study.model, meshes.points, meshes.long_run.times)
+    check_marking(samples)
+    return refine(meshes, lambda resolution: _solve(meshes, samples, resolution, wanted))
 
 
-def _solve(meshes: Meshes, samples: Samples, resolution: Resolution) -> _Outcome:
-    model, (t,) = samples.model, samples.times
-    rows, averaged = infected_rows(model), meshes.averages_initial
+def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str) -> Outcome:
+    model, regime, tolerance = samples.model, meshes.long_run, resolution.tolerance
     with (
         System(model, meshes.space(resolution.level, resolution.degree)) as system,
-        Invasion(system, rows, [c.new_infections for c in model.compartments]) as invasion,
+        invasion_of(system) as invasion,
     ):
         if not anywhere(system.comm, ~invasion.is_fixed):
             raise model.document.error(("domain", "size"), "leaves no node inside. Lower it.")
-        state = disease_free_state(system, t, resolution.tolerance, averaged, meshes.points)
-        invasion.move_to(t, state.densities)
-        require_usable(system, t, system.amounts(t, state.densities), rows)
-        threshold = steady_threshold(invasion)
-        warnings = left_out_warnings(system, samples, averaged) if resolution.is_candidate else ()
-        warnings += _warnings(invasion, threshold)
-        shown = {model.names[row]: mode for row, mode in zip(rows, threshold.mode, strict=True)}
-        for name, density in zip(model.names, state.densities, strict=True):
-            if name in state.known and name not in shown:
+        state = disease_free_state(system, meshes, regime, tolerance)
+        for t in regime.times:
+            require_usable(system, t, system.amounts(t, state.at(t)), invasion.rows)
+        with_r0, grid = wanted != "growth_rate", None
+        if regime.period is None:
+            invasion.move_to(regime.t, state.at(regime.t))
+            threshold = steady_threshold(invasion, with_r0)
+        else:
+            outbreak, grid = SmallOutbreak(invasion, state), period_grid(system, regime)
+            threshold = periodic_threshold(outbreak, grid, regime, tolerance, meshes.carry, with_r0)
+
+        names = [model.names[row] for row in invasion.rows]
+        shown = dict(zip(names, threshold.mode.reshape(invasion.is_fixed.shape), strict=True))
+        for name, density in zip(model.names, state.at(regime.t), strict=True):
+            if name in state.known and name not in names:
                 shown[f"{name} (disease-free)"] = density
-        headlines = Headlines(
-            np.array([threshold.growth_rate, threshold.r0 or 0.0]),
-            np.array([_SMALL_GROWTH * threshold.removal, _SMALL_R0]),
-            "adaptive" if state.is_stepped else "none",
-        )
-        return _Outcome(threshold, fields(system, t, shown), headlines, warnings)
+        warnings: tuple[str, ...] = ()
+        if resolution.is_candidate:
+            warnings = left_out_warnings(system, samples, meshes.averages_initial)
+            warnings += _warnings(invasion, threshold, with_r0)
+        derivatives: dict[str, float | None] = {}
+        if wanted == "sensitivity":
+            derivatives = dict.fromkeys(model.numbers)
+            if threshold.r0:
+                found = sensitivity(
+                    Base(meshes, system, state, tolerance, threshold.r0, threshold.mode, grid)
+                )
+                derivatives, shown[LEVERAGE] = found.derivatives, found.leverage
+            if lacking := [name for name, slope in derivatives.items() if slope is None]:
+                warnings += (
+                    f"There is no sensitivity to {', '.join(lacking)}: R0 is zero or not defined, "
+                    "or any change makes the study invalid.",
+                )
+        steps = "adaptive" if state.is_stepped or grid else "none"
+        headlines = _headlines(meshes.study, threshold, derivatives, steps)
+        return Outcome(threshold, derivatives, fields(system, regime.t, shown), headlines, warnings)
 
 
-def _warnings(invasion: Invasion, threshold: Threshold) -> tuple[str, ...]:
+def _headlines(
+    study: Study, threshold: Threshold, derivatives: dict[str, float | None], steps: str
+) -> Headlines:
+    value, accuracy = threshold.r0 or 0.0, study.solver.accuracy or DEFAULT_ACCURACY
+    small = value * max(_SMALL_ELASTICITY, _DIFFERENCING_ERROR / accuracy)
+    values = [threshold.growth_rate, value, *(slope or 0.0 for slope in derivatives.values())]
+    floors = [_SMALL_GROWTH * threshold.removal, _SMALL_R0]
+    floors += [small / (abs(study.parameters[name]) or 0.1) for name in derivatives]
+    return Headlines(np.array(values), np.array(floors), steps)
+
+
+def _warnings(invasion: Invasion, threshold: Threshold, with_r0: bool) -> tuple[str, ...]:
     comm, new = invasion.system.comm, invasion.part.blocks.values
     found = []
-    if not threshold.has_new_infections:
+    if with_r0 and not threshold.has_new_infections:
         found.append(
             "F is zero: there are no new infections at the disease-free state. Check "
             "`new_infections`, and that [initial] has someone to infect."
         )
-    if threshold.r0 is None:
+    if with_r0 and threshold.r0 is None:
         found.append(
             "R0 is not defined, because the infected do not die out even without new infections "
             "(V does not decay). Use the growth rate."

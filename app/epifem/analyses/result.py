@@ -1,6 +1,6 @@
 """What every command's result has in common."""
 
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
 from typing import Any
 
 
@@ -8,7 +8,8 @@ from typing import Any
 class Result:
     """A value whose attributes are the fields of the command's JSON.
 
-    Members with `repr=False` are for Python alone.
+    Members with `repr=False` are for Python alone. Those with the metadata "optional" are in the
+    JSON only when they apply.
     """
 
     folder: str | None = None
@@ -16,6 +17,9 @@ class Result:
 
     def as_dict(self) -> dict[str, Any]:
         """The JSON object."""
-        shown = [item.name for item in fields(self) if item.repr]
+        shown = [item.name for item in fields(self) if item.repr and not self._leaves_out(item)]
         own = {name: getattr(self, name) for name in shown[2:]}
         return own | {"folder": self.folder, "warnings": list(self.warnings)}
+
+    def _leaves_out(self, item: Field[Any]) -> bool:
+        return "optional" in item.metadata and getattr(self, item.name) is None

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from epifem.analyses.accuracy import Headlines, Resolution, refine
+from epifem.analyses.carry import Carry
 from epifem.analyses.extremes import Extremes
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Result
@@ -17,7 +18,7 @@ from epifem.analyses.snapshot import Fields, Gauges, Snapshot
 from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.parallel import Comm
-from epifem.solvers.stepping import Control, Stepper, is_reached
+from epifem.solvers.stepping import Control, Stepper
 from epifem.study.model import Compartment
 from epifem.study.study import Study, require_compartments
 from epifem.study.timeline import Timeline
@@ -78,14 +79,16 @@ class _Outcome:
     headlines: Headlines
 
 
-def run(study: Study, comm: Comm, observers: Sequence[Observer] = ()) -> RunResult:
+def run(
+    study: Study, comm: Comm, observers: Sequence[Observer] = (), carry: Carry | None = None
+) -> RunResult:
     """Simulate a study from t = 0 to its end. Collective."""
     began = time.perf_counter()
     require_compartments(study)
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
     Timeline(study.model).check_growth(study.time.end)
-    meshes = Meshes(study, comm)
+    meshes = Meshes(study, comm, carry)
     refined = refine(meshes, lambda resolution: _simulate(meshes, resolution, observers))
     result = refined.outcome.result
     warnings = (*result.warnings, *refined.warnings)
@@ -111,7 +114,7 @@ def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observ
         pending = deque(times)
 
         def record_due() -> None:
-            while pending and is_reached(pending[0], stepper.t):
+            while pending and stepper.has_passed(pending[0]):
                 t = pending.popleft()
                 densities = system.densities(t, stepper.at(t))
                 extremes.see(densities)

@@ -1,24 +1,27 @@
 """R0 and the growth rate of a linearisation that does not change in time."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from epifem.analyses.infection import infected_rows
 from epifem.arrays import Floats
 from epifem.fem.invasion import Invasion
+from epifem.fem.system import System
 from epifem.parallel import anywhere, largest
-from epifem.solvers.eigen import principal
+from epifem.solvers.eigen import Eigenpair, principal
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold:
     """`r0` is None if V alone does not decay. `removal` is a rate to measure `growth_rate` by.
 
-    `mode` has a row for each infected compartment. It is that of R0, or else of the growth rate.
+    `mode` holds the infected compartments. It is that of R0, or else of the growth rate.
     """
 
     r0: float | None
@@ -28,47 +31,53 @@ class Threshold:
     has_new_infections: bool
 
 
-def steady_threshold(invasion: Invasion) -> Threshold:
+def invasion_of(system: System, adjoint: bool = False) -> Invasion:
+    """The infected compartments at zero, with F as the part of their Jacobian. Collective."""
+    new_infections = [c.new_infections for c in system.model.compartments]
+    return Invasion(system, infected_rows(system.model), new_infections, adjoint)
+
+
+def steady_threshold(invasion: Invasion, with_r0: bool) -> Threshold:
     """The principal eigenvalues of F − V and of V⁻¹F. Collective."""
-    comm, is_free = invasion.system.comm, ~invasion.is_fixed.ravel()
+    space, is_free = invasion.system.space, ~invasion.is_fixed.ravel()
     whole, new = invasion.whole.blocks.values, invasion.part.blocks.values
-    movement = float(largest(comm, np.abs(invasion.whole.transport_diagonal()).max(initial=0.0)))
-    space = invasion.system.space
-    across = movement / space.node_count ** (2 / space.dimension)
-    growth_bound, decay_bound = _bound(invasion, whole), _bound(invasion, whole - new)
+    stiffness = invasion.whole.stiffness()
+    across = stiffness / space.node_count ** (2 / space.dimension)
+    growth_bound, decay_bound = bound(invasion, whole), bound(invasion, whole - new)
     scale = max(abs(growth_bound), abs(decay_bound)) or across or 1.0
-    noise = 1e-9 * scale + 1e-14 * movement
+    noise = 1e-9 * scale + 1e-14 * stiffness
     margin = 0.02 * scale + 100 * noise
-    with ExitStack() as stack:
+    has_new = anywhere(space.comm, new != 0)
 
-        def kept(matrix: Any) -> Any:
-            stack.callback(matrix.destroy)
-            return matrix
+    def solve(name: str, a: Any, b: Any, above: float, size: float) -> Eigenpair:
+        earlier = space.guesses.get((name, len(invasion.rows)))
+        pair = principal(a, b, above, is_free, size, earlier)
+        space.guesses[name, len(invasion.rows)] = pair.mode
+        return pair
 
-        # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
-        a = kept(invasion.whole.assemble())
-        f, identity = kept(a.duplicate(copy=False)), kept(a.duplicate(copy=False))
-        f.axpy(1.0, kept(invasion.part.assemble()), PETSc.Mat.Structure.SUBSET)
-        diagonal = kept(f.createVecLeft())
-        diagonal.array_w[:] = is_free
-        identity.setDiagonal(diagonal)
-        growth = principal(a, identity, growth_bound + margin, is_free, scale)
+    with _matrices(invasion) as (a, f, identity):
+        growth = solve("growth", a, identity, growth_bound + margin, scale)
         a.axpy(-1.0, f, PETSc.Mat.Structure.SAME)
         removal = -decay_bound
         if removal <= noise:
-            removal = -principal(a, identity, decay_bound + margin, is_free, scale).value
-        has_new = anywhere(comm, new != 0)
+            removal = -solve("decay", a, identity, decay_bound + margin, scale).value
         r0, mode = (0.0 if removal > noise else None), growth.mode
-        if removal > noise and has_new:
+        if removal > noise and has_new and with_r0:
             a.scale(-1.0)
-            pair = principal(f, a, math.inf, is_free, 1e-3)
+            pair = solve("r0", f, a, math.inf, 1e-3)
             r0, mode = max(pair.value, 0.0), pair.mode
-    rate = removal if removal > noise else scale
-    return Threshold(r0, growth.value, rate, mode.reshape(invasion.is_fixed.shape), has_new)
+    return Threshold(r0, growth.value, removal if removal > noise else scale, mode, has_new)
 
 
-def _bound(invasion: Invasion, values: Floats) -> float:
-    """A number that the growth rate cannot exceed, given the nodal blocks.
+def next_generation_mode(invasion: Invasion) -> Floats:
+    """The mode of V⁻¹F alone. That of an adjoint invasion is the reproductive value. Collective."""
+    with _matrices(invasion) as (a, f, _):
+        a.aypx(-1.0, f, PETSc.Mat.Structure.SAME)
+        return principal(f, a, math.inf, ~invasion.is_fixed.ravel(), 1e-3).mode
+
+
+def bound(invasion: Invasion, values: Floats) -> float:
+    """A number that the growth rate cannot exceed, given the nodal blocks. Collective.
 
     Movement makes nobody, so the growth is at most that with the largest of each entry everywhere.
     """
@@ -79,3 +88,19 @@ def _bound(invasion: Invasion, values: Floats) -> float:
         greatest[row, column] = (free if row == column else np.abs(free)).max(initial=-np.inf)
     everywhere = np.nan_to_num(largest(invasion.system.comm, greatest), neginf=0)
     return float(np.linalg.eigvals(everywhere).real.max())
+
+
+@contextmanager
+def _matrices(invasion: Invasion) -> Iterator[tuple[Any, Any, Any]]:
+    """F − V, F, and the identity on the free unknowns."""
+    # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
+    a, part = invasion.whole.assemble(), invasion.part.assemble()
+    f, identity, diagonal = a.duplicate(copy=False), a.duplicate(copy=False), a.createVecLeft()
+    f.axpy(1.0, part, PETSc.Mat.Structure.SUBSET)
+    diagonal.array_w[:] = ~invasion.is_fixed.ravel()
+    identity.setDiagonal(diagonal)
+    try:
+        yield a, f, identity
+    finally:
+        for resource in (a, part, f, identity, diagonal):
+            resource.destroy()

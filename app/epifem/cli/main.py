@@ -7,7 +7,7 @@ import typer
 
 import epifem
 from epifem.cli import summaries
-from epifem.cli.session import Session, silence_other_ranks
+from epifem.cli.session import Session, assignment, silence_other_ranks
 
 app = typer.Typer(
     help="Spatial epidemic models on growing habitats, from one TOML file.",
@@ -78,6 +78,9 @@ def r0(
     study: StudyName,
     settings: Settings = None,
     at: At = None,
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Also give dR0/dp for each parameter.")
+    ] = False,
     out: Out = None,
     force: Force = False,
     accuracy: Accuracy = None,
@@ -87,8 +90,78 @@ def r0(
     """Compute R0 and the growth rate of a small outbreak."""
     with Session(json, debug) as session:
         loaded = session.load(study, settings, accuracy)
-        result = epifem.r0(loaded, at=at, out=out, force=force)
+        result = epifem.r0(loaded, at=at, sensitivity=sensitivity, out=out, force=force)
         session.report(result, summaries.r0(loaded, result))
+
+
+@app.command()
+def steady(
+    study: StudyName,
+    settings: Settings = None,
+    at: At = None,
+    disease_free: Annotated[
+        bool, typer.Option("--disease-free", help="Give the disease-free state.")
+    ] = False,
+    out: Out = None,
+    force: Force = False,
+    accuracy: Accuracy = None,
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Find the endemic steady state or periodic orbit, and its stability."""
+    with Session(json, debug) as session:
+        loaded = session.load(study, settings, accuracy)
+        result = epifem.steady(loaded, at=at, disease_free=disease_free, out=out, force=force)
+        session.report(result, summaries.steady(loaded, result))
+
+
+@app.command()
+def critical(
+    study: StudyName,
+    key: Annotated[str, typer.Option("--for", metavar="KEY", help="A parameter or a dotted key.")],
+    between: Annotated[tuple[float, float], typer.Option(metavar="A B", help="Where to look.")],
+    settings: Settings = None,
+    at: At = None,
+    out: Out = None,
+    force: Force = False,
+    accuracy: Accuracy = None,
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Find the value of a parameter or a key at which R0 = 1."""
+    with Session(json, debug) as session:
+        loaded = session.load(study, settings, accuracy)
+        result = epifem.critical(loaded, key, between, at=at, out=out, force=force)
+        session.report(result, summaries.critical(loaded, result))
+
+
+@app.command()
+def sweep(
+    study: StudyName,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="KEY=A:B:N", help="N values from A to B; A:B:N:log; or a,b,c. Repeatable."
+        ),
+    ],
+    of: Annotated[str, typer.Option(metavar="COMMAND", help="r0, steady or run.")] = "r0",
+    settings: Settings = None,
+    at: At = None,
+    out: Out = None,
+    force: Force = False,
+    accuracy: Accuracy = None,
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Repeat a command at every combination of some values."""
+    with Session(json, debug) as session:
+        loaded = session.load(study, settings, accuracy)
+        values = dict(assignment(text, "--vary") for text in vary)
+        with session.progress() as progress:
+            result = epifem.sweep(
+                loaded, values, of, at=at, out=out, force=force, progress=progress
+            )
+        session.report(result, summaries.sweep(result))
 
 
 @app.command()

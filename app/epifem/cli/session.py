@@ -4,13 +4,12 @@ import json
 import os
 import signal
 import sys
-import tomllib
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 from epifem.errors import EpifemError, EpifemWarning, StudyError
 
@@ -64,11 +63,12 @@ class Session:
     def load(self, name: str, settings: list[str] | None, accuracy: float | None) -> "Study":
         """A study with its overrides."""
         from epifem.parallel import together
-        from epifem.study.document import read
+        from epifem.study.document import read, read_value
         from epifem.study.study import from_document
 
         with together(self.comm):
-            document = read(name).with_values(dict(map(_setting, settings or ())), "--set")
+            pairs = (assignment(text, "--set") for text in settings or ())
+            document = read(name).with_values({k: read_value(v) for k, v in pairs}, "--set")
             if accuracy is not None:
                 document = document.with_values({"solver.accuracy": accuracy}, "--accuracy")
             return from_document(document)
@@ -110,7 +110,7 @@ class Session:
 
         with Progress(console=Console(stderr=True), transient=True) as bar:
             self._stop_display = bar.stop
-            task = bar.add_task("Meshing", total=1.0)
+            task = bar.add_task("Starting", total=1.0)
 
             def show(doing: str, share: float) -> None:
                 if share < bar.tasks[0].completed:
@@ -130,15 +130,12 @@ class Session:
             signal.signal(number, leave)
 
 
-def _setting(text: str) -> tuple[str, Any]:
-    """The key and the value of a `--set`. A value that is not TOML is a formula."""
+def assignment(text: str, flag: str) -> tuple[str, str]:
+    """The two sides of KEY=VALUE."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
-        raise StudyError(f'--set: "{text}" is not of the form KEY=VALUE, as in --set m=4.')
-    try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
-        return key.strip(), value.strip()
+        raise StudyError(f'{flag}: "{text}" is not of the form KEY=VALUE.')
+    return key.strip(), value
 
 
 def _message(error: BaseException) -> str:

@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from epifem.analyses.critical import CriticalResult
     from epifem.analyses.library import ModelsResult
     from epifem.analyses.mesh import MeshResult
     from epifem.analyses.r0 import R0Result
     from epifem.analyses.result import Result
     from epifem.analyses.run import RunResult
+    from epifem.analyses.steady import SteadyResult
+    from epifem.analyses.sweep import SweepResult
     from epifem.study.study import Study
 
 
@@ -29,14 +32,56 @@ def run(study: "Study", result: "RunResult") -> str:
 
 def r0(study: "Study", result: "R0Result") -> str:
     value = "not defined" if result.r0 is None else f"{result.r0:.6g}"
+    name = "Periodic R0" if result.regime == "periodic" else "R0"
     frozen = "" if result.at is None else f", frozen at t = {result.at:g}"
     return _lines(
         study.title,
-        f"R0 = {value}, growth rate = {result.growth_rate:.6g}{frozen}",
+        f"{name} = {value}, growth rate = {result.growth_rate:.6g}{frozen}",
         result.verdict,
+        _table({"dR0/dp": result.sensitivity, "elasticity": result.elasticity})
+        if result.sensitivity and result.elasticity
+        else "",
         f"{result.nodes} nodes, {result.seconds:.1f} s. {_error(result.error)}",
         _saved(result, study.output.fields),
     )
+
+
+def steady(study: "Study", result: "SteadyResult") -> str:
+    is_orbit = result.multiplier is not None
+    kind = "periodic orbit, at t = 0" if is_orbit else "steady state"
+    has_infected = any(c.infected for c in study.model.compartments)
+    which = "An endemic" if result.endemic else "The disease-free" if has_infected else "A"
+    real, imaginary = result.multiplier or result.eigenvalue or (0, 0)
+    leading = f"{real:.6g}" + f" ± {imaginary:.6g}i" * (imaginary != 0)
+    means = {"mean total": result.mean_totals} if result.mean_totals else {}
+    return _lines(
+        study.title,
+        f"{which} {kind}:",
+        _table({"total": result.totals, **means, **result.probes}),
+        _table({"integral": result.integrals}) if result.integrals else "",
+        f"It is {'stable' if result.stable else 'unstable'}: "
+        f"the leading {'multiplier' if is_orbit else 'eigenvalue'} is {leading}.",
+        f"{result.nodes} nodes, {result.seconds:.1f} s. {_error(result.error)}",
+        _saved(result, study.output.fields),
+    )
+
+
+def critical(study: "Study", result: "CriticalResult") -> str:
+    return _lines(
+        study.title,
+        f"R0 = 1 at {result.key} = {result.value:.6g}. The disease invades {result.invades} that.",
+        f"{result.seconds:.1f} s. {_error(result.error)}",
+        _saved(result, False),
+    )
+
+
+def sweep(result: "SweepResult") -> str:
+    """The CSV itself, unless it is in a folder."""
+    from epifem.output.table import as_csv
+
+    if result.folder is None:
+        return as_csv(result.rows).rstrip("\n")
+    return f"{len(result.rows)} points in {result.seconds:.1f} s: {result.folder}/sweep.csv"
 
 
 def mesh(result: "MeshResult") -> str:
@@ -55,10 +100,10 @@ def models(result: "ModelsResult") -> str:
     return _lines(*(f"{model['name']:{width}}  {model['title']}" for model in result.models))
 
 
-def _table(columns: Mapping[str, Mapping[str, float]], corner: str = "") -> str:
+def _table(columns: Mapping[str, Mapping[str, float | None]], corner: str = "") -> str:
     names = list(next(iter(columns.values())))
     rows: list[Sequence[str]] = [[corner, *columns]]
-    rows += [[name, *(f"{values[name]:.6g}" for values in columns.values())] for name in names]
+    rows += [[name, *(_figure(values[name]) for values in columns.values())] for name in names]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  "
@@ -66,6 +111,10 @@ def _table(columns: Mapping[str, Mapping[str, float]], corner: str = "") -> str:
         + "".join(map(str.rjust, row[1:], (w + 3 for w in widths[1:])))
         for row in rows
     )
+
+
+def _figure(value: float | None) -> str:
+    return "none" if value is None else f"{value:.6g}"
 
 
 def _error(error: float | None) -> str:

@@ -15,27 +15,27 @@ from epifem.fem.transport import Transport
 from epifem.parallel import together
 
 # Slopes are taken just above zero, so that max(I, 0) and where(I > 0, …) have their right ones.
-_TRACE, _LARGER_TRACE = 1e-150, 1e-75
+TRACE, _LARGER_TRACE = 1e-150, 1e-75
 
 
 class Invasion:
     """The `whole` Jacobian of the invading `rows`, and that of one `part` of their rates.
 
-    Both are numbered by the invading compartments alone. Every method is collective.
+    Both are numbered by the invading compartments alone. With `adjoint` they are the adjoints in
+    the integral over the habitat. Every method is collective.
     """
 
-    def __init__(self, system: System, rows: Sequence[int], part: Sequence[Expr]) -> None:
-        self.system, self.rows = system, list(rows)
-        space, size = system.space, len(rows)
+    def __init__(
+        self, system: System, rows: Sequence[int], part: Sequence[Expr], adjoint: bool = False
+    ) -> None:
+        self.system, self.rows, self.adjoint = system, list(rows), adjoint
         self._formulas = (system.reactions, system.formulas(part))
-        present = {entry for formulas in self._formulas for entry in formulas.slopes}
-        self._entries = sorted(entry for entry in present if set(entry) <= set(rows))
-        entries = [(self.rows.index(i), self.rows.index(j)) for i, j in self._entries]
+        self._entries = self._entries_of(*self._formulas)
         self.is_fixed = system.is_fixed[self.rows]
-        fixed = np.flatnonzero(self.is_fixed)
-        self.transport = Transport(space, system.model, rows)
-        self.whole = Jacobian(space, Blocks(space, size, entries), self.transport, fixed)
-        self.part = Jacobian(space, Blocks(space, size, entries), None, fixed)
+        fixed, space = np.flatnonzero(self.is_fixed), system.space
+        self.transport = Transport(space, system.model, rows, adjoint)
+        self.whole = Jacobian(space, self._blocks(self._entries), self.transport, fixed)
+        self.part = Jacobian(space, self._blocks(self._entries), None, fixed)
 
     def __enter__(self) -> Self:
         return self
@@ -46,23 +46,42 @@ class Invasion:
     def move_to(self, t: float, densities: Floats) -> None:
         """Linearise about densities in which the invaders are zero."""
         for jacobian, formulas in zip((self.whole, self.part), self._formulas, strict=True):
-            jacobian.blocks.values[:] = self._slopes(formulas, t, densities)
+            jacobian.blocks.values[:] = self._slopes(formulas, self._entries, t, densities)
         self.transport.move_to(t, lambda: densities)
 
-    def _slopes(self, formulas: NodalFormulas, t: float, densities: Floats) -> Floats:
+    def event(self, number: int, t: float, densities: Floats) -> Blocks:
+        """What an event does to a few invaders."""
+        formulas = self.system.events[number]
+        entries = self._entries_of(formulas)
+        blocks = self._blocks(entries)
+        blocks.values[:] = self._slopes(formulas, entries, t, densities)
+        return blocks
+
+    def _entries_of(self, *formulas: NodalFormulas) -> list[tuple[int, int]]:
+        return sorted({e for f in formulas for e in f.slopes if set(e) <= set(self.rows)})
+
+    def _blocks(self, entries: list[tuple[int, int]]) -> Blocks:
+        own = [(self.rows.index(i), self.rows.index(j)) for i, j in entries]
+        return Blocks(
+            self.system.space, len(self.rows), [(j, i) for i, j in own] if self.adjoint else own
+        )
+
+    def _slopes(
+        self, formulas: NodalFormulas, entries: list[tuple[int, int]], t: float, densities: Floats
+    ) -> Floats:
         def at(trace: float) -> Floats:
             state = densities.copy()
             state[self.rows] = trace
-            return formulas.slope_values(self._entries, t, state)
+            return formulas.slope_values(entries, t, state)
 
-        slopes, above = at(_TRACE), at(_LARGER_TRACE)
+        slopes, above = at(TRACE), at(_LARGER_TRACE)
         with np.errstate(invalid="ignore"):
             has_limit = np.abs(slopes - above) <= 1e-6 * np.abs(above) + 1e-30
             slopes[np.abs(slopes) < 1e-60] = 0
         if not has_limit.all():  # as in land without hosts, where 0/0 counts as 0
             slopes = np.where(has_limit, slopes, at(0.0))
         with together(self.system.comm):
-            for (row, column), values in zip(self._entries, slopes, strict=True):
+            for (row, column), values in zip(entries, slopes, strict=True):
                 values[self.system.is_fixed[row] | self.system.is_fixed[column]] = 0
                 for node in np.flatnonzero(~np.isfinite(values))[:1]:
                     self._refuse(row, column, self.system.place(t, self.system.space.points[node]))

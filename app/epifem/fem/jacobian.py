@@ -10,6 +10,7 @@ from epifem.arrays import Floats, Indices
 from epifem.fem.blocks import Blocks
 from epifem.fem.space import Space
 from epifem.fem.transport import Transport
+from epifem.parallel import largest
 
 
 class Jacobian:
@@ -41,6 +42,10 @@ class Jacobian:
             if term.row == term.column:
                 diagonal[term.row] += term.scale * term.matrix.diagonal
         return diagonal
+
+    def stiffness(self) -> float:
+        """The fastest rate of movement between nodes. Collective."""
+        return float(largest(self.space.comm, np.abs(self.transport_diagonal()).max(initial=0.0)))
 
     def factorise_blocks(self, shift: float) -> None:
         """Prepare `blocks.solve` for the nodal blocks of shift − J."""

@@ -1,5 +1,6 @@
 """A mesh spread over the ranks, with the nodes of an element on it."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -46,8 +47,15 @@ class Space:
         self.cell_nodes: Indices = self.functions.dofmap.list
         self._ghosted = la.vector(self.index_map)
         self.dx = ufl.dx(self.domain, degree=self.element.quadrature_degree)
+        self.guesses: dict[Hashable, Floats] = {}  # vectors that a solve leaves for the next
+        self.measure_again()
+
+    def measure_again(self) -> None:
+        """Work out what depends on the places of the mesh's points."""
+        for name in ("cell_geometry", "all_points"):
+            vars(self).pop(name, None)
         self.weights = self._weights(1.0, self.dx)
-        self.measure = float(total(comm, self.weights.sum()))
+        self.measure = float(total(self.comm, self.weights.sum()))
 
     @cached_property
     def cell_geometry(self) -> Floats:

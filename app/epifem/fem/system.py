@@ -26,7 +26,7 @@ from epifem.study.timeline import Timeline
 class System:
     """A model on a space. Every method is collective unless it says otherwise.
 
-    The unknowns are the amounts U = ρⁿu, in a flat array of one of `parts` for each compartment.
+    The unknowns are the amounts U = ρⁿu, in a flat array, one compartment after another.
     The mass matrix is diagonal, and is already divided out. At a fixed boundary value the unknown
     is a zero that never changes, and the value itself is put in wherever it is needed.
     A time of infinity stands for the limit.
@@ -36,7 +36,6 @@ class System:
         self.model, self.space, self.comm = model, space, space.comm
         self.shape = (len(model.compartments), space.owned)
         self.size = self.shape[0] * space.owned
-        self.parts = [slice(k * space.owned, (k + 1) * space.owned) for k in range(self.shape[0])]
         self.is_tally = np.array([c.tally is not None for c in model.compartments], bool)
         self.boundary = Boundary(space, model)
         self.fixed = self.boundary.fixed
@@ -57,6 +56,12 @@ class System:
     @cached_property
     def timeline(self) -> Timeline:
         return Timeline(self.model)
+
+    @cached_property
+    def events(self) -> list[NodalFormulas]:
+        """For each event, the densities after it."""
+        numbers = range(len(self.model.schedules))
+        return [self.formulas([c.after(n) for c in self.model.compartments]) for n in numbers]
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -99,14 +104,25 @@ class System:
         return largest(self.comm, np.abs(values).reshape(self.shape).max(axis=1, initial=0.0))
 
     def initial(self, averaged: bool = True) -> Floats:
-        """The unknowns at t = 0. Unless `averaged`, a jump takes its value at each node."""
+        """The unknowns at t = 0, after its events. Unless `averaged`, jumps are sampled."""
         densities = np.empty(self.shape)
         for row, compartment in enumerate(self.model.compartments):
             formula = self.model.coefficient(compartment.initial)
             densities[row] = (at_nodes if averaged else sampled)(self.space, formula, 0.0)
         amounts = self.amounts(0.0, densities)
         self.require_finite(0.0, amounts, [("initial", name) for name in self.model.names])
+        return self.after_events(0.0, amounts)
+
+    def after_events(self, t: float, amounts: Floats) -> Floats:
+        """The unknowns once the events at a time have happened."""
+        for number in self.timeline.events_at(t):
+            amounts = self.after_event(number, t, amounts)
         return amounts
+
+    def after_event(self, number: int, t: float, amounts: Floats) -> Floats:
+        after = self.amounts(t, self.events[number].values(t, self.densities(t, amounts)))
+        self.require_finite(t, after, [("events", number, "set", n) for n in self.model.names])
+        return after
 
     def rate(self, t: float, amounts: Floats, out: Floats | None = None) -> Floats:
         """G(t, U)."""
@@ -142,6 +158,13 @@ class System:
         """The largest rate at which a compartment changes itself by its reaction."""
         own = self.linearise(t, amounts).blocks.diagonal()
         return float(self.peaks(np.where(self.is_fixed, 0.0, own))[~self.is_tally].max())
+
+    def typical_rates(self, t: float, amounts: Floats) -> list[float]:
+        """Those of reaction and of movement across the habitat, or else 1."""
+        reaction = self.fastest_rate(t, amounts)
+        # Movement across the habitat is slower than between nodes by the square of their number.
+        across = self.jacobian.stiffness() / self.space.node_count ** (2 / self.space.dimension)
+        return [rate for rate in (reaction, across) if 0 < rate < np.inf] or [1.0]
 
     def place(self, t: float, reference: Floats) -> str:
         """A reference point, in words and in physical coordinates. Local."""

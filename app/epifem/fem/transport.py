@@ -61,11 +61,13 @@ class Transport:
     """`terms` move the compartments. `feedback` completes their Jacobian. All is collective.
 
     Given some `rows`, it moves only those compartments, numbered afresh, and has no feedback:
-    that is its linearisation where they are absent.
+    that is its linearisation where they are absent. With `adjoint`, it is the adjoint of that.
     """
 
-    def __init__(self, space: Space, model: Model, rows: Sequence[int] | None = None) -> None:
-        self.space, self.model = space, model
+    def __init__(
+        self, space: Space, model: Model, rows: Sequence[int] | None = None, adjoint: bool = False
+    ) -> None:
+        self.space, self.model, self._adjoint = space, model, adjoint
         self.terms: list[Term] = []
         self.feedback: list[Term] = []
         self._shared: dict[tuple[str, tuple[Expr, ...]], Matrix] = {}
@@ -195,6 +197,7 @@ class Transport:
         if name not in self._forms:
             space, (_, (scalar, *components), moved, rho) = self.space, self._inputs
             u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
+            u, v = (v, u) if self._adjoint else (u, v)
             vector = ufl.as_vector(components)
             given = {"diffusion": [scalar], "drift": [vector], "feedback": [moved, scalar, vector]}
             form = getattr(forms, name)(u, v, *given[name], rho, space.dx)

@@ -15,7 +15,15 @@ from epifem.version import __version__
 
 FORMAT = 1
 PIECES = "fields"
-_FILES = ("summary.json", "study.toml", "totals.csv", "probes.csv", "fields.pvd", "mesh.msh")
+_FILES = (
+    "summary.json",
+    "study.toml",
+    "totals.csv",
+    "probes.csv",
+    "fields.pvd",
+    "mesh.msh",
+    "sweep.csv",
+)
 _PIECE = re.compile(r"\d{6,}(_\d+)?\.p?vtu")
 _HEADING = "# The study as epifem resolved it."
 

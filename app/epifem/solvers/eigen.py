@@ -29,7 +29,9 @@ class Eigenpair:
     mode: Floats
 
 
-def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -> Eigenpair:
+def principal(
+    a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0, start: Floats | None = None
+) -> Eigenpair:
     """The principal pair of two PETSc matrices with one pattern of entries. Collective.
 
     `above` is a number above the eigenvalue, or infinity if B is the one to invert. Only the
@@ -40,9 +42,9 @@ def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -
     magnitude, as under drift, makes it converge to a wrong value, so the unknowns are rescaled.
     """
     comm, shift, last = a.comm.tompi4py(), above, math.nan
-    mode, units = is_free.astype(float), np.ones(len(is_free))
+    mode, units = first_guess(start, is_free, comm), np.ones(len(is_free))
     for _ in range(_ROUNDS):
-        with _inverted(a, b, shift, is_free) as operator:
+        with inverted(a, b, shift, is_free) as operator:
             for _ in range(_ROUNDS):
                 gap = 1.0 if math.isinf(shift) or math.isnan(last) else shift - last
                 wanted = max(abs(last), scale) / gap if gap != 1.0 else 1.0
@@ -51,7 +53,7 @@ def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -
                 converged = found is not None
                 found = found or dominant(operator, mode, comm, _LOOSE, 200, units)
                 if found is None:
-                    raise _not_converged()
+                    raise not_converged()
                 value = found[0].real if math.isinf(shift) else shift - (1 / found[0]).real
                 mode, agrees = found[1], abs(value - last) <= 1e-8 * max(abs(value), scale)
                 is_even = not anywhere(comm, is_free & (np.abs(mode) < 1e-6 * units))
@@ -59,11 +61,13 @@ def principal(a: Any, b: Any, above: float, is_free: Mask, scale: float = 0.0) -
                     return Eigenpair(value, mode)
                 last = value
                 if not is_even:
-                    mode = units = _envelope(operator, np.abs(mode) + 1e-12 * units * is_free, comm)
+                    mode = units = envelope_of(
+                        operator, np.abs(mode) + 1e-12 * units * is_free, comm
+                    )
                 if not converged:
                     break
         shift = 1.01 * last if math.isinf(shift) else last + 0.02 * (shift - last)
-    raise _not_converged()
+    raise not_converged()
 
 
 def dominant(
@@ -73,19 +77,25 @@ def dominant(
     tolerance: float,
     restarts: int,
     units: Floats | float = 1.0,
+    basis: int = 24,
+    by_magnitude: bool = False,
 ) -> tuple[complex, Floats] | None:
-    """An operator's eigenvalue of largest real part and its mode, by Krylov-Schur. Collective."""
+    """An operator's eigenvalue of largest real part, or magnitude, by Krylov-Schur. Collective.
+
+    It comes with the real part of its mode, or is None if it did not converge.
+    """
     vector = PETSc.Vec().createWithArray(start / units, comm=comm)
-    shell = PETSc.Mat().createPython((vector.getSizes(),) * 2, _Shell(operator, units), comm=comm)
+    shell = PETSc.Mat().createPython((vector.getSizes(),) * 2, Shell(operator, units), comm=comm)
     shell.setUp()
     solver = SLEPc.EPS().create(comm)
     try:
         solver.setOperators(shell)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        which = SLEPc.EPS.Which
+        solver.setWhichEigenpairs(which.LARGEST_MAGNITUDE if by_magnitude else which.LARGEST_REAL)
         solver.setTolerances(tolerance, restarts)
         solver.setInitialSpace([vector])
-        with defaults({"eps_ncv": min(24, vector.getSize())}):
+        with defaults({"eps_ncv": min(basis, vector.getSize())}):
             solver.setFromOptions()
         solver.solve()
         if solver.getConverged() == 0:
@@ -97,6 +107,14 @@ def dominant(
             resource.destroy()
 
 
+def first_guess(earlier: Floats | None, is_free: Mask, comm: Comm) -> Floats:
+    """A positive vector, near an earlier mode if there is one. Collective."""
+    if earlier is None:
+        return is_free.astype(float)
+    # A mode that is zero in places would hide another strain, or another island.
+    return np.where(is_free, np.maximum(normalised(earlier, comm), 1e-4), 0.0)
+
+
 def normalised(mode: Floats, comm: Comm) -> Floats:
     """A mode whose entry of largest magnitude is 1. Collective."""
     high, low = largest(comm, [mode.max(initial=0.0), -mode.min(initial=0.0)])
@@ -104,7 +122,9 @@ def normalised(mode: Floats, comm: Comm) -> Floats:
 
 
 @dataclass
-class _Shell:
+class Shell:
+    """An operator as the context of a PETSc matrix, on vectors that are measured in units."""
+
     operator: Operator
     units: Floats | float
 
@@ -113,7 +133,7 @@ class _Shell:
 
 
 @contextmanager
-def _inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
+def inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
     """(shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
     matrix, applied = b.copy(), a if math.isinf(shift) else b
     if not math.isinf(shift):
@@ -139,7 +159,7 @@ def _inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]
             resource.destroy()
 
 
-def _envelope(operator: Operator, sizes: Floats, comm: Comm) -> Floats:
+def envelope_of(operator: Operator, sizes: Floats, comm: Comm) -> Floats:
     """The size that the mode has at each unknown. Powers keep even its tiny entries accurate."""
     envelope = np.full(len(sizes), 1e-250)
     for power in range(8):
@@ -148,5 +168,5 @@ def _envelope(operator: Operator, sizes: Floats, comm: Comm) -> Floats:
     return envelope
 
 
-def _not_converged() -> NumericalError:
+def not_converged() -> NumericalError:
     return NumericalError("The principal eigenvalue did not converge. Try another domain.size.")

@@ -45,7 +45,7 @@ class Implicit:
         self.state = PETSc.Vec().createWithArray(amounts.copy(), comm=system.comm)
         self._absolute, self._residual, self._between = (self.state.duplicate() for _ in range(3))
         self._weights = np.ones(system.size)
-        self._linear = StepMatrix(system, self._weights)
+        self._linear = StepMatrix(system.jacobian, self._weights)
         sizes = (self.state.getSizes(),) * 2
         self._shell = PETSc.Mat().createPython(sizes, self._linear, comm=system.comm)
         self._shell.setUp()
@@ -94,6 +94,11 @@ class Implicit:
         with np.errstate(all="ignore"):
             ts.step()
         return bool(ts.getConvergedReason() >= 0)
+
+    def replace_state(self, amounts: Floats) -> None:
+        """Go on from another state. A restart must follow."""
+        self.state.array_w[:] = amounts
+        self.window = (0.0, math.inf)
 
     def interpolate(self, t: float) -> Floats:
         """The state at a time within the last step."""

@@ -7,8 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from epifem.arrays import Floats
-from epifem.fem.system import System
-from epifem.parallel import largest
+from epifem.fem.jacobian import Jacobian
 from epifem.solvers.options import factorisation, is_small, preconditioner
 
 # Iterations at which to leave the nodal blocks, to refresh a matrix, and to give up on the split.
@@ -31,12 +30,12 @@ class Method(IntEnum):
 class StepMatrix:
     """The context of both a PETSc shell matrix and its preconditioner. All is collective."""
 
-    def __init__(self, system: System, weights: Floats) -> None:
-        self.system, self.weights = system, weights
+    def __init__(self, jacobian: Jacobian, weights: Floats) -> None:
+        self.jacobian, self.weights = jacobian, weights
         self.shift = 1.0
         self.method = Method.NODAL
-        self._unknowns = system.shape[0] * system.space.node_count
-        self._is_cheap = system.space.dimension == 1 or self._unknowns < 3000
+        self._unknowns = jacobian.shape[0] * jacobian.space.node_count
+        self._is_cheap = jacobian.space.dimension == 1 or self._unknowns < 3000
         self._matrix: Any = None
         self._inner: Any = None
         self._work: Any = None
@@ -46,14 +45,14 @@ class StepMatrix:
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         vector, product = x.array_r, y.array_w
         np.multiply(vector, -self.shift, out=product)
-        self.system.jacobian.multiply(vector, product)
+        self.jacobian.multiply(vector, product)
         product *= self._negated
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         if self.method == Method.NODAL:
             result = y.array_w
             np.divide(x.array_r, self.weights, out=result)
-            self.system.jacobian.blocks.solve(result)
+            self.jacobian.blocks.solve(result)
         else:
             np.divide(x.array_r, self.weights, out=self._work.array_w)
             self._inner.apply(self._work, y)
@@ -71,7 +70,7 @@ class StepMatrix:
             self.method = method
             self.close()
         if method == Method.NODAL:
-            self.system.jacobian.factorise_blocks(shift)
+            self.jacobian.factorise_blocks(shift)
             return
         moved = not 0.5 < self._filled_at / shift < 2
         if (
@@ -84,7 +83,7 @@ class StepMatrix:
 
     def assembled(self, into: Any = None) -> Any:
         """σ − J as a matrix."""
-        matrix = self.system.jacobian.assemble(into)
+        matrix = self.jacobian.assemble(into)
         matrix.scale(-1)
         matrix.shift(self.shift)
         return matrix
@@ -97,8 +96,7 @@ class StepMatrix:
 
     def _choose(self, iterations: int) -> Method:
         if self.method == Method.NODAL:
-            local = np.abs(self.system.jacobian.transport_diagonal()).max(initial=0.0)
-            stiffness = float(largest(self.system.comm, local)) / self.shift
+            stiffness = self.jacobian.stiffness() / self.shift
             if self._is_cheap:
                 return Method.WHOLE if iterations > _STALE or stiffness > 10 else Method.NODAL
             return Method.SPLIT if iterations > _NODAL_LIMIT or stiffness > 300 else Method.NODAL
@@ -113,21 +111,19 @@ class StepMatrix:
             self._inner.setUp()
             return
         self._work = self._matrix.createVecLeft()
-        system, ranks = self.system, self.system.comm.size
+        space, ranks = self.jacobian.space, self.jacobian.space.comm.size
         if self.method == Method.WHOLE:
             options = factorisation(self._unknowns, ranks)
             self._inner = preconditioner(self._matrix, "whole_", options)
             return
-        nodes, first = system.space.node_count, self._matrix.getOwnershipRange()[0]
-        moving = {term.row for term in system.jacobian.terms}
+        nodes, first = space.node_count, self._matrix.getOwnershipRange()[0]
+        moving = {term.row for term in self.jacobian.terms}
         solver = factorisation(nodes, ranks) if is_small(nodes, ranks) else _MULTIGRID
         options, splits = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}, []
-        for row, part in enumerate(system.parts):
+        for row in range(self.jacobian.shape[0]):
             own = solver if row in moving else {"pc_type": "jacobi"}
             options |= {f"fieldsplit_{row}_{k}": v for k, v in own.items()}
-            indices = PETSc.IS().createStride(
-                part.stop - part.start, first + part.start, 1, system.comm
-            )
+            indices = PETSc.IS().createStride(space.owned, first + row * space.owned, 1, space.comm)
             splits.append((str(row), indices))
         if len(splits) == 1:
             options, splits = dict(solver), []

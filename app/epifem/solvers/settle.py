@@ -1,12 +1,10 @@
 """The state to which a system settles."""
 
-import math
-
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.errors import NumericalError
 from epifem.fem.system import System
+from epifem.solvers.equilibrium import NoEquilibrium
 from epifem.solvers.stepping import Control, Stepper
 
 _AT_REST = 1e-9  # the change over one wait, relative to each compartment's size
@@ -15,8 +13,16 @@ _MOST_STEPS = 1500
 _UNBOUNDED = 1e60
 
 
-class NeverSettles(NumericalError):
-    """The state keeps changing. The message says how."""
+def run_between(
+    system: System, amounts: Floats, start: float, end: float, tolerance: float
+) -> Floats:
+    """The state at a later time. Collective."""
+    if end == start:
+        return amounts
+    with Stepper(system, amounts, Control(tolerance, one_step=True), start) as stepper:
+        for _ in stepper.advance(end):
+            pass
+        return stepper.amounts
 
 
 def settle(
@@ -33,7 +39,7 @@ def settle(
         for _ in stepper.advance(freeze) if freeze else ():
             pass
         amounts, budget = stepper.amounts, stepper.steps + _MOST_STEPS * (1e-6 / tolerance) ** 0.2
-        wait = max(_first_wait(system, frozen_at, amounts), 1e-6 * freeze)
+        wait = max(1 / min(system.typical_rates(frozen_at, amounts)), 1e-6 * freeze)
         start = system.peaks(amounts)
         for _ in range(_WAITS):
             for _ in stepper.advance_frozen(wait, frozen_at):
@@ -55,14 +61,4 @@ def settle(
         if growing.any()
         else (np.argmax(moving), "keeps changing")
     )
-    raise NeverSettles(f"{system.model.names[row]} {how}")
-
-
-def _first_wait(system: System, t: float, amounts: Floats) -> float:
-    """The time that the slower of reaction and movement needs to show."""
-    reaction = system.fastest_rate(t, amounts)
-    space = system.space
-    # Movement across the habitat is slower than between nodes by the square of their number.
-    nodes_across = space.node_count ** (1 / space.dimension)
-    movement = system.peaks(system.jacobian.transport_diagonal()).max() / nodes_across**2
-    return 1 / min((rate for rate in (reaction, movement) if 0 < rate < math.inf), default=1.0)
+    raise NoEquilibrium(f"{system.model.names[row]} {how}")

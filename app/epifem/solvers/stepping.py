@@ -1,4 +1,4 @@
-"""Advancing a system in time, across the jumps in its coefficients."""
+"""Advancing a system in time, across its events and the jumps in its coefficients."""
 
 import itertools
 import math
@@ -15,8 +15,8 @@ from epifem.fem.system import System
 from epifem.solvers.implicit import BDF, ONE_STEP, Implicit
 from epifem.solvers.tolerances import Tolerances
 from epifem.study.document import dotted
+from epifem.study.symbols import SAME_TIME
 
-_SAME_TIME = 1e-12  # relative
 _FIXED_STEP_TOLERANCE = 1e-8
 _STALL_STEPS, _STALL_PROGRESS = 2000, 1e-3
 
@@ -38,10 +38,11 @@ class Control:
 class Stepper:
     """The state of a system at the time `t`. Every method is collective."""
 
-    def __init__(self, system: System, amounts: Floats, control: Control) -> None:
-        require_usable(system, 0.0, amounts)
+    def __init__(self, system: System, amounts: Floats, control: Control, t: float = 0.0) -> None:
+        require_usable(system, t, amounts)
         self.system, self.control = system, control
-        self.t, self.steps = 0.0, 0
+        self.t, self.steps = t, 0
+        self._awaits_events = False
         fixed = control.step is not None
         relative = min(control.tolerance, _FIXED_STEP_TOLERANCE) if fixed else control.tolerance
         scheme = ONE_STEP if fixed or control.one_step else BDF
@@ -50,7 +51,7 @@ class Stepper:
         self.interpolates = self._implicit.interpolates
         self.stretch = 0  # counts the smooth stretches of time
         self._size = 0.0
-        self._checked_at = 0.0
+        self._checked_at = -math.inf
 
     def __enter__(self) -> Self:
         return self
@@ -63,12 +64,21 @@ class Stepper:
         """A copy of the state."""
         return np.array(self._implicit.state.array_r)
 
+    def has_passed(self, t: float) -> bool:
+        """Whether `at` can give the state at a time, which is that after any events."""
+        return is_reached(t, self.t) and not (self._awaits_events and is_reached(self.t, t))
+
+    def reset(self, t: float, amounts: Floats) -> None:
+        """Go on from another time and state."""
+        self.t, self._checked_at = t, -math.inf
+        self._implicit.replace_state(amounts)
+
     def at(self, t: float) -> Floats:
         """The state at the present time or, if it `interpolates`, within the last step."""
         return self.amounts if is_reached(self.t, t) else self._implicit.interpolate(t)
 
     def advance(self, end: float, outputs: Sequence[float] = ()) -> Iterator[None]:
-        """Step to the end, yielding after each step. `at` can then give each output time."""
+        """Step to the end, yielding after each step and each time of events."""
         timeline, start = self.system.timeline, self.t
         landings = [] if self.interpolates else list(outputs)
         if self.control.step is None:
@@ -76,8 +86,17 @@ class Stepper:
         stops = np.unique(landings)
         for begin, finish in itertools.pairwise([start, *timeline.jumps(start, end), end]):
             inside = stops[slice(*np.searchsorted(stops, [begin, finish]))].tolist()
-            window = (begin * (1 + _SAME_TIME) + 1e-300, finish * (1 - _SAME_TIME))
-            yield from self._smoothly([*inside, finish], window, end - start)
+            window = (begin * (1 + SAME_TIME) + 1e-300, finish * (1 - SAME_TIME))
+            self._awaits_events = False
+            for _ in self._smoothly([*inside, finish], window, end - start):
+                self._awaits_events = is_reached(finish, self.t) and bool(
+                    timeline.events_at(finish)
+                )
+                yield
+            if timeline.events_at(finish):
+                self._implicit.replace_state(self.system.after_events(finish, self.amounts))
+                self._awaits_events, self.stretch = False, self.stretch + 1
+                yield
 
     def advance_frozen(self, span: float, frozen_at: float) -> Iterator[None]:
         """Step on for some time, with the formulas held as they are at another."""
@@ -112,7 +131,7 @@ class Stepper:
         self.stretch += 1
         rate = self.tolerances.restart(self._implicit.clock(self.t), self.amounts, window[1], span)
         first = math.sqrt(self.control.tolerance) / max(3 * rate, 1 / span)
-        self._size = max(first, 100 * _SAME_TIME * self.t)
+        self._size = max(first, 100 * SAME_TIME * self.t)
 
     def _step(self, size: float) -> None:
         implicit, ts = self._implicit, self._implicit.ts
@@ -171,7 +190,7 @@ class Stepper:
 
 def is_reached(time: float, now: float) -> bool:
     """Whether a time has come, to within rounding."""
-    return now >= time * (1 - _SAME_TIME)
+    return now >= time * (1 - SAME_TIME)
 
 
 def _toward(size: float, remaining: float) -> float:

@@ -139,6 +139,13 @@ def _text_page(
     lines += ["where"] + [f"  {name} = {value}" for name, value in writer.definitions()]
     conditions = [f"  {condition} on {boundary}" for condition, boundary in writer.conditions()]
     lines += ["On the boundary:", *conditions, "  no flux" + " otherwise" * bool(conditions)]
+    for number, schedule in enumerate(writer.model.schedules):
+        times = ", ".join(f"{t:g}" for t in schedule.at)
+        lines.append(
+            f"At t = {times}" + (f" and then every {schedule.every:g}:" if schedule.every else ":")
+        )
+        changed = [c for c in writer.model.compartments if c.after(number) != c.symbol]
+        lines += [f"  {c.name} becomes {writer.show(c.after(number))}" for c in changed]
     if infected:
         lines.append("At the disease-free state:")
     for name, matrix in (("F", new), ("V", removal)):

@@ -80,6 +80,13 @@ class Document:
         tables: list[Table] = [{}]
         for name, value in values.items():
             *path, last = self.key(name, source, value)
+            if path[:1] == ["events"]:  # a list is replaced whole, so its copy is changed
+                events = tables[-1].get("events") or _plain(self.content.get("events", []))
+                path, last, value = (
+                    [],
+                    "events",
+                    _with_event_key(events, [*path[1:], last], value, source),
+                )
             if Layer("", tables[-1], Path()).depth((*path, last)) > _tables(tables[-1], path):
                 tables.append({})  # it reaches into a value that was just set, so it comes after
             table = reduce(lambda inner, part: inner.setdefault(part, {}), path, tables[-1])
@@ -91,7 +98,9 @@ class Document:
     def key(self, name: str, source: str, value: Any = 0) -> list[str]:
         """The path of a dotted key, or of the parameter that a bare name means."""
         if "." in name:
-            return [part.strip().strip("\"'") for part in name.split(".")]
+            return [
+                part.strip().strip("\"'") for part in re.sub(r"\[(\d+)]", r".\1", name).split(".")
+            ]
         parameters = self.content.get("parameters", {})
         is_section = name in StudyFile.model_fields
         if name in parameters and not (is_section and isinstance(value, bool | dict)):
@@ -107,6 +116,14 @@ class Document:
 def dotted(key: Key) -> str:
     """A key as the user would write it."""
     return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in key).removeprefix(".")
+
+
+def read_value(text: str) -> Any:
+    """A value from the command line: TOML, or failing that a formula."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text.strip()
 
 
 def read(source: str | Path | Mapping[str, Any]) -> Document:
@@ -211,6 +228,21 @@ def _merge(base: Table, top: Table, path: Key) -> Table:
         else:
             merged[name] = value
     return merged
+
+
+def _with_event_key(events: Any, path: list[str], value: Any, source: str) -> Any:
+    """A list of events, with a key such as 0.every set."""
+    number, *inner = path
+    if not (
+        isinstance(events, list) and number.isdecimal() and int(number) < len(events) and inner
+    ):
+        raise StudyError(
+            f"{source}: events.{'.'.join(path)} is not a key of an event. Count the events from 0, "
+            "as in events.0.every."
+        )
+    change = reduce(lambda item, part: {part: item}, reversed(inner), _plain(value))
+    events[int(number)] = _merge(events[int(number)], change, ("events",))
+    return events
 
 
 def _is_flag(key: Key) -> bool:

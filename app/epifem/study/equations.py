@@ -4,8 +4,7 @@ import math
 
 from sympy import Expr, S
 
-from epifem.errors import suggestion
-from epifem.study.lines import Key
+from epifem.study.events import read_event
 from epifem.study.model import Compartment, Condition, Growth, Model
 from epifem.study.schema import Outflow, StudyFile, Written
 from epifem.study.scope import Scope
@@ -19,14 +18,19 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
     if len(file.compartments) > MAX_COMPARTMENTS:
         raise scope.document.error(("compartments",), f"has more than {MAX_COMPARTMENTS} entries.")
     for name in file.initial:
-        require_compartment(scope, ("initial", name), name)
+        scope.require_compartment(("initial", name), name)
     for boundary, conditions in file.boundary.items():
         for name in conditions:
-            require_compartment(scope, ("boundary", boundary, name), name)
+            scope.require_compartment(("boundary", boundary, name), name)
+    events = [read_event(number, section, scope) for number, section in enumerate(file.events)]
     model = Model(
-        tuple(_compartment(name, file, scope) for name in file.compartments),
+        tuple(
+            _compartment(name, file, scope, [v for _, v in events]) for name in file.compartments
+        ),
+        tuple(schedule for schedule, _ in events),
         _growth(file, scope),
         scope.constants,
+        tuple(name for name in file.parameters if name in scope.independent),
         scope.definitions,
         scope.document,
     )
@@ -39,14 +43,9 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
     return model
 
 
-def require_compartment(scope: Scope, key: Key, name: str) -> None:
-    """Refuse a key that should name a compartment and does not."""
-    if name not in scope.state:
-        hint = suggestion(name, scope.state, "compartments")
-        raise scope.document.error(key, f"is not a compartment. {hint}")
-
-
-def _compartment(name: str, file: StudyFile, scope: Scope) -> Compartment:
+def _compartment(
+    name: str, file: StudyFile, scope: Scope, events: list[dict[str, Expr]]
+) -> Compartment:
     section = file.compartments[name]
 
     def formula(key: str, written: Written) -> Expr:
@@ -75,6 +74,7 @@ def _compartment(name: str, file: StudyFile, scope: Scope) -> Compartment:
             for boundary in boundaries
             if name in file.boundary[boundary]
         ),
+        pulses=tuple((n, values[name]) for n, values in enumerate(events) if name in values),
     )
 
 

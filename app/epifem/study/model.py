@@ -1,5 +1,6 @@
 """The symbolic model: the equations that every analysis shares."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +10,8 @@ from sympy import Expr, S, Symbol
 from epifem.study.coefficient import Coefficient
 from epifem.study.document import Document
 from epifem.study.lines import Key
-from epifem.study.symbols import PHYSICAL, REFERENCE, RHO
+from epifem.study.separate import parts_free_of
+from epifem.study.symbols import PHYSICAL, REFERENCE, RHO, SAME_TIME
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Condition:
 class Compartment:
     """One density. Of two `conditions` that meet, the later wins.
 
-    A `tally` only adds up the integral of that name, and has no say in the size of the steps.
+    `pulses` are its values after events, by each event's number. A `tally` only adds up the
+    integral of that name, and has no say in the size of the steps.
     """
 
     name: str
@@ -40,6 +43,7 @@ class Compartment:
     disease_free: Expr | None = None
     initial: Expr = S.Zero
     conditions: tuple[Condition, ...] = ()
+    pulses: tuple[tuple[int, Expr], ...] = ()
     tally: str | None = None
 
     @property
@@ -62,6 +66,12 @@ class Compartment:
             yield (*section, "velocity"), component
         for condition in self.conditions:
             yield ("boundary", condition.boundary, self.name), condition.formula
+        for number, value in self.pulses:
+            yield ("events", number, "set", self.name), value
+
+    def after(self, event: int) -> Expr:
+        """Its value just after an event."""
+        return dict(self.pulses).get(event, self.symbol)
 
     def transformed(self, change: Callable[[Expr], Expr]) -> "Compartment":
         """The compartment with a change made to each formula of its equation."""
@@ -72,7 +82,25 @@ class Compartment:
             velocity=tuple(map(change, self.velocity)),
             new_infections=change(self.new_infections),
             conditions=tuple(replace(c, formula=change(c.formula)) for c in self.conditions),
+            pulses=tuple((number, change(value)) for number, value in self.pulses),
         )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When an event happens: `at` some times, or `every` so often from the one time in `at`."""
+
+    at: tuple[float, ...]
+    every: float | None = None
+
+    def between(self, start: float, end: float) -> list[float]:
+        """Its times from one to another, both included to within rounding."""
+        low, high = start * (1 - SAME_TIME), end * (1 + SAME_TIME)
+        if self.every is None:
+            return [t for t in self.at if low <= t <= high]
+        first = max(math.ceil((low - self.at[0]) / self.every), 0)
+        last = math.floor((high - self.at[0]) / self.every)
+        return [self.at[0] + count * self.every for count in range(first, last + 1)]
 
 
 @dataclass(frozen=True)
@@ -88,8 +116,10 @@ class Model:
     """Compartments on a growing habitat. A fixed habitat is ρ = 1."""
 
     compartments: tuple[Compartment, ...]
+    schedules: tuple[Schedule, ...]
     growth: Growth
     constants: Mapping[Expr, float]
+    numbers: tuple[str, ...]  # the constants that do not depend on others
     definitions: Mapping[Expr, Expr]
     document: Document
 
@@ -130,6 +160,21 @@ class Model:
         yield ("growth", "rho"), RHO
         for compartment in self.compartments:
             yield from compartment.terms()
+
+    def timed_parts(
+        self, simplify: Callable[[Expr], Expr] = lambda term: term
+    ) -> Iterator[tuple[Key, Coefficient]]:
+        """The coefficients that vary in time, each with the key of a formula that uses it."""
+        terms = list(self.terms())
+        for c in self.compartments:
+            terms.append((("compartments", c.name, "new_infections"), c.new_infections))
+            terms.append((("compartments", c.name, "disease_free"), c.disease_free or S.Zero))
+        seen: set[Expr] = set()
+        for key, term in terms:
+            for part in parts_free_of(simplify(self.explicit(term)), self.state):
+                if part not in seen and (coefficient := self.coefficient(part)).in_time:
+                    seen.add(part)
+                    yield key, coefficient
 
     def sources(self, formulas: Collection[Expr]) -> set[Symbol]:
         """The compartments on which some formulas depend, directly or through the equations."""

@@ -94,6 +94,13 @@ class Outflow(Section):
     outflow: Formula
 
 
+class EventSection(Section):
+    at: Vector | None = None
+    every: Formula | None = None
+    start: Formula | None = None
+    set: dict[str, Formula]
+
+
 class TimeSection(Section):
     end: Formula | None = None
     period: Formula | None = None
@@ -124,6 +131,7 @@ class StudyFile(Section):
     growth: GrowthSection | None = None
     boundary: dict[str, dict[str, Annotated[Written | Outflow, PlainValidator(_condition)]]] = {}
     initial: dict[str, Formula] = {}
+    events: list[EventSection] = []
     time: TimeSection = TimeSection()
     solver: SolverSection = SolverSection()
     output: OutputSection = OutputSection()
@@ -157,5 +165,7 @@ def validate(content: dict[str, Any], error: Callable[[Key, str], StudyError]) -
         raise error(key if inner is None else (*key, inner), fault["ctx"]["text"])
     if fault["type"] == "missing":
         raise error(key[:-1], f"has no `{key[-1]}`. Add it.")
+    if key == ("events",):
+        raise error(key, "must be a list of tables. Head each with [[events]].")
     expected = _EXPECTED.get(fault["type"], "another kind of value")
     raise error(key, f"must be {expected}, but is {_kind(fault['input'])}.")

@@ -23,7 +23,8 @@ _RESERVED = {str(symbol): symbol for symbol in (*PHYSICAL, *REFERENCE, T)} | {"p
 class Scope:
     """Reads formulas in terms of the reserved names, the compartments and the parameters.
 
-    A constant parameter stays a symbol, with its value in `constants`. One that varies in space
+    A constant parameter stays a symbol, with its value in `constants`; it is
+    `independent` if it uses no other. One that varies in space
     or time stays a symbol too, with its formula in `definitions`. One that uses compartments is
     replaced by its formula.
     """
@@ -32,6 +33,7 @@ class Scope:
         self.document = document
         self.state = {name: Symbol(name) for name in file.compartments}
         self.constants: dict[Expr, float] = {}
+        self.independent: list[str] = []
         self.definitions: dict[Expr, Expr] = {}
         self._written = file.parameters
         self._meanings: dict[str, Expr] = _RESERVED | self.state
@@ -113,6 +115,12 @@ class Scope:
         """A list of formulas in the constant parameters."""
         return tuple(self.number(key, item) for item in written)
 
+    def require_compartment(self, key: Key, name: str) -> None:
+        """Refuse a key that should name a compartment and does not."""
+        if name not in self.state:
+            hint = suggestion(name, self.state, "compartments")
+            raise self.document.error(key, f"is not a compartment. {hint}")
+
     def _value(self, constant: Expr) -> float:
         used = {symbol: self.constants[symbol] for symbol in constant.free_symbols}
         return value_at(constant, used, 0.0)
@@ -124,6 +132,7 @@ class Scope:
         symbol = Symbol(name)
         if value.free_symbols <= self.constants.keys():
             self.constants[symbol] = self._value(value)
+            self.independent += [name] * (not value.free_symbols)
         else:
             self.definitions[symbol] = value.xreplace(self.definitions)
         return symbol

@@ -13,7 +13,6 @@ from epifem.study.coefficient import Coefficient
 from epifem.study.evaluate import evaluate
 from epifem.study.lines import Key
 from epifem.study.model import Model
-from epifem.study.separate import parts_free_of
 from epifem.study.symbols import REFERENCE, T
 from epifem.study.timeline import Timeline
 
@@ -23,6 +22,9 @@ _CLOSE = 1e-9
 
 def require_limits(model: Model, points: Floats) -> None:
     """Refuse a model whose growth or coefficients do not settle at some reference points."""
+    for number, schedule in enumerate(model.schedules):
+        if schedule.every is not None:
+            raise _no_limit(model, ("events", number), "never stops")
     if not 0 < model.rho.value(math.inf) < math.inf:
         raise _no_limit(model, ("growth", "rho"), "does not settle to a final size")
     for key, coefficient in _coefficients(model):
@@ -34,7 +36,8 @@ def require_limits(model: Model, points: Floats) -> None:
 def settling_time(model: Model, points: Floats) -> float:
     """A time after which everything is at its limit."""
     times = np.geomspace(1e-9, _LATEST, 10_000)
-    latest = max(Timeline(model).single_jumps(_LATEST), default=0.0)
+    events = [t for schedule in model.schedules for t in schedule.at]
+    latest = max([0.0, *events, *Timeline(model).single_jumps(_LATEST)])
     for _, coefficient in _coefficients(model):
         some = points[:: len(points) // 50 + 1] if coefficient.in_space else points[:1]
         limit = coefficient.at(math.inf, some)
@@ -52,17 +55,8 @@ def settling_time(model: Model, points: Floats) -> float:
 
 def _coefficients(model: Model) -> Iterator[tuple[Key, Coefficient]]:
     """The parts that vary in time, leaving out the branches that are not taken in the end."""
-    terms = [(key, model.explicit(term)) for key, term in model.terms()]
-    for c in model.compartments:
-        terms.append((("compartments", c.name, "new_infections"), model.explicit(c.new_infections)))
-        if c.disease_free is not None:
-            terms.append((("compartments", c.name, "disease_free"), model.explicit(c.disease_free)))
-    seen: set[Expr] = set()
-    for key, term in terms:
-        for part in parts_free_of(_in_the_end(term, model), model.state):
-            if part not in seen and (coefficient := model.coefficient(part)).in_time:
-                seen.add(part)
-                yield key, coefficient
+    parts = model.timed_parts(lambda term: _in_the_end(term, model))
+    return ((key, coefficient) for key, coefficient in parts if key[0] != "events")
 
 
 def _in_the_end(term: Expr, model: Model) -> Expr:

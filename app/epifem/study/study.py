@@ -108,6 +108,13 @@ def check_dimension(study: Study, dimension: int) -> None:
             )
 
 
+def number(study: Study, written: str, source: str) -> float:
+    """The value of a formula in a study's constant parameters, given on the command line."""
+    document = study.document.with_values({"parameters.bound_of_range": written}, source)
+    scope = Scope(document, validate(document.content, document.error))
+    return scope.number(("parameters", "bound_of_range"), written)
+
+
 def require_compartments(study: Study) -> None:
     """Refuse a study that has no model."""
     if not study.model.compartments:

@@ -3,6 +3,7 @@
 from sympy import Expr, Symbol
 
 T = Symbol("t")
+SAME_TIME = 1e-12  # two times that differ by this share count as one
 PHYSICAL = (Symbol("x"), Symbol("y"))
 REFERENCE = (Symbol("x_ref"), Symbol("y_ref"))
 # Not Symbol("rho"): a model without growth may have a parameter of that name.

@@ -1,6 +1,7 @@
 """The times that a step must not pass over, found from a model's formulas."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from sympy import Expr
@@ -11,26 +12,49 @@ from epifem.study.functions import Cos, Exp, Floor, Mod, Sin, Tan
 from epifem.study.model import Model
 from epifem.study.separate import parts_free_of
 from epifem.study.switches import changes, kinks, switches
-from epifem.study.symbols import REFERENCE, RHO, T, varies_in_time
+from epifem.study.symbols import REFERENCE, RHO, SAME_TIME, T, varies_in_time
 
+MAX_EVENTS = 1_000_000
 _SAMPLES = 2**15 + 1
 
 
 class Timeline:
-    """The parts of a model's equations that depend on time alone."""
+    """A model's events, and the parts of its equations that depend on time alone."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         inner = (*model.state, *REFERENCE)
         found = (p for _, term in model.terms() for p in parts_free_of(model.explicit(term), inner))
         self.parts = [part for part in dict.fromkeys(found) if varies_in_time(part)]
+        self._jumps: dict[tuple[float, float], list[float]] = {}
 
     def jumps(self, start: float, end: float) -> list[float]:
-        """The times strictly between two at which a coefficient or its slope jumps."""
-        candidates = [*switches(self.parts), *kinks(self.parts)]
-        margin = 1e-11 * end
-        times = changes(candidates, self._along, T, start, end)
-        return [t for t in times.tolist() if start + margin < t < end - margin]
+        """The times of events, and of jumps in coefficients or slopes, strictly between two."""
+        if (start, end) not in self._jumps:
+            margin = 10 * SAME_TIME
+            events = np.unique([t for _, times in self._events(start, end) for t in times])
+            others = changes(
+                [*switches(self.parts), *kinks(self.parts)], self._along, T, start, end
+            )
+            near = np.searchsorted(events, others * (1 - margin)) < np.searchsorted(
+                events, others * (1 + margin)
+            )
+            times = np.union1d(events, others[~near])
+            apart = np.diff(times, prepend=start) > SAME_TIME * times + 1e-15 * end
+            self._jumps[start, end] = times[apart & (times < end * (1 - SAME_TIME))].tolist()
+        return self._jumps[start, end]
+
+    def events_at(self, t: float) -> list[int]:
+        """The numbers of the events that happen at a time, in order."""
+        return [number for number, times in self._events(t, t) if times]
+
+    def _events(self, start: float, end: float) -> Iterator[tuple[int, list[float]]]:
+        for number, schedule in enumerate(self.model.schedules):
+            if schedule.every and end - start > MAX_EVENTS * schedule.every:
+                raise self.model.document.error(
+                    ("events", number, "every"), f"gives more than {MAX_EVENTS} events. Raise it."
+                )
+            yield number, schedule.between(start, end)
 
     def single_jumps(self, end: float) -> list[float]:
         """The times up to an end at which a coefficient jumps, other than by a repeating rule."""

@@ -1,0 +1,254 @@
+"""`steady`: the endemic steady state or periodic orbit, and its stability."""
+
+import dataclasses
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from epifem.analyses.accuracy import Headlines, Resolution, refine
+from epifem.analyses.carry import Carry
+from epifem.analyses.conserved import conserved_sums
+from epifem.analyses.disease_free import disease_free_state, freezing_time, left_out_warnings
+from epifem.analyses.infection import Samples, check_marking
+from epifem.analyses.meshing import Meshes
+from epifem.analyses.result import Result
+from epifem.analyses.snapshot import Fields, Gauges
+from epifem.arrays import Floats
+from epifem.errors import NumericalError
+from epifem.fem.faults import require_usable
+from epifem.fem.motion import transfer
+from epifem.fem.system import System
+from epifem.parallel import Comm
+from epifem.solvers.at_rest import AtRest
+from epifem.solvers.equilibrium import NoEquilibrium, Search
+from epifem.solvers.invariants import Invariants
+from epifem.solvers.settle import run_between
+from epifem.solvers.shooting import Shooting
+from epifem.study.study import Study, require_compartments
+
+_TRACE = 1e-100  # of the infected, so that slopes at zero are taken from above
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SteadyResult(Result):
+    """A steady state with its leading `eigenvalue`, or an orbit at t = 0 with its `multiplier`."""
+
+    endemic: bool
+    regime: str
+    totals: dict[str, float]
+    probes: dict[str, dict[str, float]]
+    integrals: dict[str, float]
+    mean_totals: dict[str, float] | None = dataclasses.field(metadata={"optional": True})
+    stable: bool = False
+    eigenvalue: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
+    multiplier: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
+    residual: float
+    at: float | None = None
+    nodes: int
+    error: float | None = None
+    seconds: float = 0.0
+    _fields: Fields = dataclasses.field(repr=False)
+
+    def field(self, name: str) -> Any:
+        """A density, as a `dolfinx.fem.Function` on the reference habitat. Collective."""
+        return self._fields.function(name)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    result: SteadyResult
+    amounts: Floats
+    headlines: Headlines
+
+
+def steady(
+    study: Study,
+    comm: Comm,
+    at: float | None = None,
+    disease_free: bool = False,
+    carry: Carry | None = None,
+) -> SteadyResult:
+    """The endemic state if one is found, and else the disease-free one. Collective."""
+    began = time.perf_counter()
+    require_compartments(study)
+    meshes = Meshes(study, comm, carry or Carry(), long_run=True, at=at)
+    samples = Samples(study.model, meshes.points, meshes.long_run.times)
+    check_marking(samples)
+    sums = conserved_sums(samples)
+    refined = refine(meshes, lambda resolution: _solve(meshes, sums, resolution, disease_free))
+    outcome, resolution = refined.outcome, refined.resolution
+    with System(study.model, meshes.space(resolution.level)) as system:
+        result = _with_stability(outcome, system, meshes, sums, resolution.tolerance)
+        warnings = (
+            left_out_warnings(system, samples, meshes.averages_initial) if disease_free else ()
+        )
+    seconds = time.perf_counter() - began
+    return replace(
+        result, at=at, error=refined.error, seconds=seconds, warnings=warnings + refined.warnings
+    )
+
+
+def _equations(
+    system: System, meshes: Meshes, amounts: Floats, tolerance: float, resources: ExitStack
+) -> AtRest | Shooting:
+    regime = meshes.long_run
+    require_usable(system, regime.t, amounts)
+    if regime.period is None:
+        return AtRest(system, regime.t, amounts)
+    return resources.enter_context(Shooting(system, regime, amounts, tolerance))
+
+
+def _solve(
+    meshes: Meshes, sums: Invariants, resolution: Resolution, disease_free: bool
+) -> _Outcome:
+    study, regime, tolerance = meshes.study, meshes.long_run, resolution.tolerance
+    model, t = study.model, regime.t
+    infected = np.array([c.infected for c in model.compartments])
+    with ExitStack() as resources:
+        system = resources.enter_context(
+            System(model, meshes.space(resolution.level, resolution.degree))
+        )
+        gauges = Gauges(system, study)
+        start = first = system.initial(meshes.averages_initial)
+        # Growth alone keeps a conserved amount, but an event or a passing rate may change it.
+        is_timed = model.schedules or any(key[0] != "growth" for key, _ in model.timed_parts())
+        if is_stepped := bool(sums and is_timed):
+            start = run_between(
+                system, start, 0.0, freezing_time(model, regime, meshes.points), tolerance
+            )
+        equations = _equations(system, meshes, start, tolerance, resources)
+        amounts = None if disease_free else _search(equations, meshes, sums, start)
+        endemic = amounts is not None and bool(infected.any())
+        if amounts is None:
+            spared = None if disease_free else _without_infected(system, sums, first, infected)
+            state = disease_free_state(
+                system, meshes, regime, tolerance, everyone=True, start=spared
+            )
+            amounts, is_stepped = system.amounts(t, state.at(t)), is_stepped or state.is_stepped
+        changes = system.peaks(equations.residual(amounts)) / equations.rate
+        sizes = np.maximum(system.peaks(amounts), 1e6 * equations.noise(amounts))
+        highest = np.maximum(system.peaks(amounts), system.peaks(start)) / system.volume(t)
+        densities = system.densities(t, amounts)
+        snapshot, means = gauges.read(t, densities), None
+        values, floors = gauges.headlines(t, densities, highest)
+        if isinstance(equations, Shooting):
+            course, is_stepped = equations.trajectory, True
+            mean = sum(
+                w * system.volume(s) * system.densities(s, course.at(s))
+                for s, w in course.quadrature()
+            )
+            totals = system.space.integral(np.asarray(mean))
+            means = dict(zip(model.names, totals.tolist(), strict=True))
+            values, floors = np.append(values, totals), np.append(floors, floors[: len(totals)])
+        result = SteadyResult(
+            endemic=endemic,
+            regime=regime.name,
+            totals=snapshot.totals,
+            probes=snapshot.probes,
+            integrals=snapshot.integrals,
+            mean_totals=means,
+            residual=float(
+                (changes / np.maximum(sizes, 1e-6 * system.peaks(start) + 1e-300)).max()
+            ),
+            nodes=system.space.node_count,
+            _fields=gauges.fields(t, densities),
+        )
+    return _Outcome(
+        result, amounts, Headlines(values, floors, "adaptive" if is_stepped else "none")
+    )
+
+
+def _search(
+    equations: AtRest | Shooting, meshes: Meshes, sums: Invariants, start: Floats
+) -> Floats | None:
+    """An equilibrium, with infection if the model has any. None if the infection dies out."""
+    system, guesses = equations.system, meshes.carry.guesses
+    rows = [row for row, c in enumerate(system.model.compartments) if c.infected]
+    found = None
+    if earlier := guesses.get("steady"):
+        space, nodal, extent = earlier
+        if len(nodal) == system.shape[0] and np.array_equal(extent, meshes.habitat.bounds):
+            near = np.where(system.is_fixed, 0.0, transfer(space, nodal, system.space)).ravel()
+            found = Search(equations, sums, rows).newton(sums.restored(system, near, start))
+    try:
+        if found is None:
+            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, 1e-2))
+    except NoEquilibrium as reason:
+        if (found := Search(equations, sums, rows).newton(start)) is None:
+            kind = "steady state" if isinstance(equations, AtRest) else "periodic orbit"
+            raise NumericalError(
+                f"{system.model.document.name}: the search for a {kind} did not converge: "
+                f"{reason}. There may be none. See with `epifem run` what it does, and start "
+                "[initial] nearer."
+            ) from None
+    if found is None:  # below R0 = 1 an endemic state may still exist, which a large outbreak finds
+        with suppress(NoEquilibrium):
+            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, 1.0))
+    guesses["steady"] = (
+        None
+        if found is None
+        else (system.space, found.reshape(system.shape), meshes.habitat.bounds)
+    )
+    return found
+
+
+def _seeded(
+    system: System, sums: Invariants, start: Floats, rows: list[int], share: float
+) -> Floats:
+    """A start with infection everywhere, so that no front has to cross the habitat."""
+    if not rows:
+        return start
+    peaks, seeded = system.peaks(start), start.reshape(system.shape).copy()
+    size = 10 * peaks[rows].max() if share < 1 and peaks[rows].any() else peaks.max() or 1.0
+    seeded[rows] = np.maximum(seeded[rows], 0) + share * size * ~system.is_fixed[rows]
+    return sums.restored(system, seeded.ravel(), start)
+
+
+def _without_infected(
+    system: System, sums: Invariants, start: Floats, infected: np.ndarray
+) -> Floats:
+    """A start whose infected have recovered, wherever they count in a conserved total."""
+    amounts = start.reshape(system.shape)
+    spared = np.where(infected[:, None], 0.0, amounts + 1e-14 * amounts[infected].sum(axis=0))
+    return (
+        sums.restored(system, spared.ravel(), start)
+        if sums
+        else np.where(infected[:, None], 0.0, amounts).ravel()
+    )
+
+
+def _with_stability(
+    outcome: _Outcome, system: System, meshes: Meshes, sums: Invariants, tolerance: float
+) -> SteadyResult:
+    amounts, peaks = outcome.amounts.reshape(system.shape).copy(), system.peaks(outcome.amounts)
+    amounts[(peaks == 0) & [c.infected for c in system.model.compartments]] = _TRACE
+    amounts[system.is_fixed] = 0
+    sizes = np.where(peaks > 1e-12 * peaks.max(), peaks, peaks.max() or 1.0)
+    units = np.repeat(sizes, system.shape[1])
+    # A change with a part in every mode, which is the same on any number of ranks.
+    places = (system.space.points - meshes.habitat.bounds[0]) / meshes.habitat.extent
+    phases = (places + 0.3) ** 2 @ [137.0, 251.0][: places.shape[1]]
+    waves = (
+        np.sin(np.outer(1 + 0.37 * np.arange(len(sizes)), phases))
+        + np.cos(np.arange(len(sizes)))[:, None]
+    )
+    keep = sums.projection(system, units)
+    start = keep(units * np.where(system.is_fixed, 0.0, waves).ravel())
+    with ExitStack() as resources:
+        equations = _equations(system, meshes, amounts.ravel(), tolerance, resources)
+        value = equations.leading(amounts.ravel(), start, units, keep)
+    # A continuum of states, as of SIR without births, has a neutral direction besides the sums.
+    if isinstance(equations, Shooting):
+        return replace(
+            outcome.result,
+            multiplier=[value.real, abs(value.imag)],
+            stable=abs(value) < 1 + 10 * tolerance,
+        )
+    return replace(
+        outcome.result,
+        eigenvalue=[value.real, abs(value.imag)],
+        stable=value.real < 100 * equations.least,
+    )

@@ -1,0 +1,57 @@
+"""The motion that takes a habitat to a slightly different one, so that both can share a mesh."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.geometry.mesh import Cut, Line
+from epifem.study.domain import Disc, Domain, Interval, Polygon
+
+type Motion = Callable[[Floats], Floats]
+
+
+def morph(
+    old: Domain, new: Domain, old_cuts: tuple[Cut, ...], new_cuts: tuple[Cut, ...]
+) -> Motion | None:
+    """The motion between two domains of one kind, or None if nothing moves.
+
+    On an interval the vertices at jumps follow those jumps too.
+    """
+    if isinstance(old, Interval) and isinstance(new, Interval):
+        before, after = _marks(old, old_cuts), _marks(new, new_cuts)
+        if len(before) != len(after):
+            before, after = list(old.x), list(new.x)
+        return None if before == after else lambda points: np.interp(points, before, after)
+    if old == new:
+        return None
+    if isinstance(old, Disc) and isinstance(new, Disc):
+        ratio = new.radius / old.radius
+        return lambda points: new.center + ratio * (points - old.center)
+    assert isinstance(old, Polygon) and isinstance(new, Polygon)
+    return lambda points: _following_edges(old, new, points)
+
+
+def _marks(interval: Interval, cuts: tuple[Cut, ...]) -> list[float]:
+    return sorted({*interval.x, *(cut.offset for cut in cuts if isinstance(cut, Line))})
+
+
+def _following_edges(old: Polygon, new: Polygon, points: Floats) -> Floats:
+    """The affine map that fits the corners best, and what is left of each edge's motion nearby."""
+    before, after = ([np.array(ring) for ring in (p.outline, *p.holes)] for p in (old, new))
+
+    def affine(places: Floats) -> Floats:
+        return np.column_stack([places - before[0][0], np.ones(len(places))])
+
+    fit = np.linalg.lstsq(affine(np.vstack(before)), np.vstack(after), rcond=None)[0]
+    shift, weight = np.zeros_like(points), np.zeros((len(points), 1))
+    for ring, target in zip(before, after, strict=True):
+        rest = target - affine(ring) @ fit
+        for i, end in enumerate(ring):
+            edge = end - ring[i - 1]
+            along = np.clip((points - ring[i - 1]) @ edge / (edge @ edge), 0, 1)[:, None]
+            apart = ((ring[i - 1] + along * edge - points) ** 2).sum(axis=1, keepdims=True)
+            nearness = 1 / (apart + 1e-30 * (edge @ edge))
+            shift += nearness * ((1 - along) * rest[i - 1] + along * rest[i])
+            weight += nearness
+    return np.asarray(affine(points) @ fit + shift / weight)

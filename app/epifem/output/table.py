@@ -1,0 +1,54 @@
+"""The rows of a sweep as CSV."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from epifem.output.folder import Folder, write_whole
+from epifem.parallel import on_root
+
+
+class SweepTable:
+    """sweep.csv in a folder, which is begun once a point has been solved. Collective."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._written = folder, 0
+
+    def update(self, rows: Sequence[Mapping[str, Any]], is_final: bool) -> None:
+        """Write the rows so far, whenever there are a twentieth more of them."""
+        if (is_final or len(rows) > 1.05 * self._written) and not all(r["failed"] for r in rows):
+            if not self._written:
+                self._folder.begin()
+            self._written = len(rows)
+            on_root(
+                self._folder.comm,
+                lambda: write_whole(self._folder.path / "sweep.csv", as_csv(rows)),
+            )
+
+
+def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    """One line for each row. A field that holds others gives columns such as totals.I."""
+    flat = [dict(_cells("", row)) for row in rows]
+    solved_first = sorted(flat, key=lambda row: bool(row["failed"]))
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(k for row in solved_first for k in row)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(flat)
+    return text.getvalue()
+
+
+def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if name in ("eigenvalue", "multiplier") and value:
+        value = dict(zip(("re", "im"), value, strict=True))
+    elif name == "warnings" and value is not None:
+        value = " ".join(value)
+    if isinstance(value, Mapping):
+        for inner, item in value.items():
+            yield from _cells(f"{name}.{inner}".removeprefix("."), item)
+    elif isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        yield name, f"'{value}"  # a spreadsheet would take it for a formula
+    elif value is not None or name == "failed":
+        yield name, str(value).lower() if isinstance(value, bool) else value

@@ -1,0 +1,104 @@
+"""The equations of a steady state, G(U) = 0, and its stability."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.fem.system import System
+from epifem.parallel import largest
+from epifem.solvers import esdirk
+from epifem.solvers.eigen import Operator, dominant, not_converged
+from epifem.solvers.options import factorisation, preconditioner
+
+
+class AtRest:
+    """The `Equations` of a system whose formulas are held as at a time. All is collective."""
+
+    tolerance = 1e-9
+
+    def __init__(self, system: System, t: float, amounts: Floats) -> None:
+        self.system, self.t = system, t
+        self.rate = max(system.typical_rates(t, amounts))
+        # A conserved total makes J singular, to within its rounding.
+        self.least = max(1e-9 * self.rate, 1e-13 * system.jacobian.stiffness())
+        self._amounts = amounts
+
+    def residual(self, amounts: Floats) -> Floats:
+        residual = self.system.rate(self.t, amounts)
+        if np.isfinite(self.system.peaks(residual)).all():
+            self._amounts = amounts
+        return residual
+
+    def solve(self, shift: float, residual: Floats, sizes: Floats) -> Floats:
+        self.system.linearise(self.t, self._amounts)
+        with self._inverse(shift) as inverse:
+            return inverse(residual)
+
+    def noise(self, amounts: Floats) -> Floats:
+        return 100 * self.system.rounding(self.t, amounts) / self.rate
+
+    def leading(self, amounts: Floats, start: Floats, units: Floats, keep: Operator) -> complex:
+        """The eigenvalue of J that has the largest real part, among the changes that `keep` allows.
+
+        The one nearest zero may not be it, so it is found as the dominant one of a time step.
+        """
+        system, comm = self.system, self.system.comm
+        jacobian, small = system.linearise(self.t, amounts), 1e-6 * self.rate
+        with self._inverse(small) as inverse:
+            found = dominant(
+                lambda x: keep(inverse(keep(x))), start, comm, 1e-2, 50, units, 12, True
+            )
+        nearest = abs(small - 1 / found[0]) if found and found[0] else self.rate
+        size = 1 / max(nearest, self._local_pace(), 1e-4 * self.rate)
+        shift = 1 / (esdirk.GAMMA * size)
+        with self._inverse(shift) as inverse:
+
+            def advance(x: Floats) -> Floats:
+                x, slope = keep(x), np.zeros_like(x)
+                jacobian.multiply(x, slope)
+                return keep(esdirk.step(x, slope, size, lambda c, z, guess: inverse(shift * z))[0])
+
+            for tolerance, restarts in ((1e-9, 8), (1e-5, 30), (1e-3, 100)):
+                if found := dominant(
+                    advance, advance(start), comm, tolerance, restarts, units, 30, True
+                ):
+                    return esdirk.exponent_of(found[0]) / size
+        raise not_converged()
+
+    def _local_pace(self) -> float:
+        """The fastest growth or lasting oscillation of a wave, as if all were as at one node."""
+        jacobian = self.system.jacobian
+        some = np.flatnonzero(~self.system.is_fixed.any(axis=0))
+        some = some[:: len(some) // 200 + 1]
+        blocks = np.zeros((len(some), jacobian.shape[0], jacobian.shape[0]))
+        for (row, column), values in zip(
+            jacobian.blocks.entries, jacobian.blocks.values, strict=True
+        ):
+            blocks[:, row, column] = values[some]
+        damping = np.eye(jacobian.shape[0]) * jacobian.transport_diagonal().T[some, None]
+        waves = np.append(0.0, np.geomspace(1e-6, 1, 13))[:, None, None, None]
+        rates = np.linalg.eigvals(blocks + waves * damping)
+        lasting = np.abs(rates[rates.real > -2 * np.abs(rates.imag)])
+        return float(largest(self.system.comm, lasting.max(initial=0.0)))
+
+    @contextmanager
+    def _inverse(self, shift: float) -> Iterator[Operator]:
+        """(shift − J)⁻¹."""
+        matrix = self.system.jacobian.assemble()
+        matrix.scale(-1.0)
+        matrix.shift(shift)
+        options = factorisation(matrix.getSize()[0], self.system.comm.size)
+        solver, (x, y) = preconditioner(matrix, "steady_", options), matrix.createVecs()
+
+        def inverse(vector: Floats) -> Floats:
+            y.array_w[:] = vector
+            solver.apply(y, x)
+            return np.where(self.system.is_fixed.ravel(), 0.0, x.array_r)
+
+        try:
+            yield inverse
+        finally:
+            for resource in (solver, matrix, x, y):
+                resource.destroy()

@@ -1,0 +1,55 @@
+"""Sums of compartments that a system keeps, and the changes that leave them alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.fem.system import System
+from epifem.solvers.eigen import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Invariants:
+    """The weights of sums that are kept at each node, and of others that are kept in total."""
+
+    nodal: list[Floats]
+    overall: list[Floats]
+
+    def __bool__(self) -> bool:
+        return bool(self.nodal or self.overall)
+
+    def projection(self, system: System, scale: Floats) -> Operator:
+        """Removes from a change whatever alters the sums, in proportion to `scale`. Collective."""
+        scale = np.where(system.is_fixed, 0.0, scale.reshape(system.shape))
+        # Each sum as its weights at every node, made orthogonal to those before.
+        sums: list[tuple[Floats, Floats, bool]] = []
+
+        def measure(weights: Floats, x: Floats, is_nodal: bool) -> Floats:
+            at_nodes = (weights * x).sum(axis=0)
+            return at_nodes if is_nodal else system.space.integral(at_nodes)
+
+        for group, is_nodal in [
+            *((g, True) for g in self.nodal),
+            *((g, False) for g in self.overall),
+        ]:
+            weights = group[:, None] * ~system.is_fixed[group != 0].any(axis=0)
+            whole = measure(weights, scale * weights, is_nodal)
+            for earlier, direction, was_nodal in sums:
+                weights = weights - earlier * measure(weights, direction, was_nodal)
+            size = measure(weights, scale * weights, is_nodal)
+            sums.append(
+                (weights, scale * weights / np.where(size > 1e-20 * whole, size, np.inf), is_nodal)
+            )
+
+        def project(change: Floats) -> Floats:
+            x = change.reshape(system.shape)
+            for weights, direction, is_nodal in sums:
+                x = x - direction * measure(weights, x, is_nodal)
+            return x.ravel()
+
+        return project
+
+    def restored(self, system: System, amounts: Floats, target: Floats) -> Floats:
+        """Amounts, scaled to have the sums of others. Collective."""
+        return target + self.projection(system, np.abs(amounts))(amounts - target)
