@@ -76,6 +76,7 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
     accuracy, finest = study.solver.accuracy or DEFAULT_ACCURACY, meshes.finest
     tolerance = max(min(start.tolerance, 1e-3 * accuracy), TIGHTEST_TOLERANCE)
     solves, level = _Solves(solve, finest), min(2, finest)
+    last_time_error = math.inf
     while True:
         here = replace(start, level=level, tolerance=tolerance)
         coarser = solves.below(here)
@@ -84,14 +85,13 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
             continue
         time_error = solves.time_error(here, coarser)
         steps = solves.steps
-        if (
-            steps == "adaptive"
-            and time_error > _TIME_SHARE * accuracy
-            and tolerance > TIGHTEST_TOLERANCE
-        ):
+        # Tightening goes on only while it helps.
+        if steps == "adaptive" and _TIME_SHARE * accuracy < time_error < last_time_error / 1.5:
             decades = math.ceil(1.2 * math.log10(time_error / (_TIME_SHARE * accuracy)))
             tolerance = max(tolerance / 10 ** min(decades, 3), TIGHTEST_TOLERANCE)
+            last_time_error = time_error
             continue
+        last_time_error = math.inf if time_error <= _TIME_SHARE * accuracy else time_error
         if (outcome := solves.candidate(here)) is None:
             level += 1
             continue
@@ -163,7 +163,7 @@ class _Solves[T: Outcome]:
             tighter = replace(resolution, level=level, parts=2)
         else:
             tighter = replace(resolution, level=level, tolerance=resolution.tolerance / 10)
-        floor = resolution.tolerance if usual.steps == "adaptive" else 0.0
+        floor = 5 * resolution.tolerance if usual.steps == "adaptive" else 0.0
         return 2 * float(self.required(tighter).distance(usual).max(initial=0.0)) + floor
 
     def _attempt(self, resolution: Resolution) -> T | None:

@@ -72,7 +72,7 @@ def critical(
             break
         step = 1e-2 * size * (1 if value + 1e-2 * size < other else -1)
         slope = abs(growth(value + step) - growth(value)) / abs(step)
-        doubt = best.error * best.outcome.headlines.floors[0] + abs(growth(value))
+        doubt = best.error * float(best.outcome.headlines.floors[0]) + abs(growth(value))
         error = doubt / max(slope * size, 1e-300) + 1e-9
         if error <= wanted or best.warnings or accuracy == FINEST_ACCURACY:
             break

@@ -15,6 +15,7 @@ from epifem.errors import NumericalError
 from epifem.fem.sampling import at_nodes
 from epifem.fem.system import System
 from epifem.parallel import together
+from epifem.solvers.at_rest import AtRest
 from epifem.solvers.equilibrium import NoEquilibrium, Search
 from epifem.solvers.settle import run_between, settle
 from epifem.solvers.shooting import Shooting
@@ -27,6 +28,7 @@ from epifem.study.symbols import T
 type Course = Callable[[float], Floats]
 
 _SETTLING_PERIODS = 3
+_ROUGH = 1e-4  # the tolerance that is enough to tell which state is reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,6 @@ def background(model: Model) -> Model:
 def disease_free_state(
     system: System,
     meshes: Meshes,
-    regime: Regime,
     tolerance: float,
     everyone: bool = False,
     start: Floats | None = None,
@@ -71,7 +72,7 @@ def disease_free_state(
 
     It is reached from [initial], or from the amounts in `start`. Collective.
     """
-    model, space = system.model, system.space
+    model, space, regime = system.model, system.space, meshes.long_run
     alone = model.given(prescribed(model)) if everyone else background(model)
     rows = [model.names.index(name) for name in alone.names]
     given = {
@@ -85,10 +86,10 @@ def disease_free_state(
             first = first if start is None else start.reshape(system.shape)[rows].ravel()
             try:
                 reach = _at_rest if regime.period is None else _orbit
-                computed, is_stepped = reach(own, first, regime, tolerance, meshes.points)
+                computed, is_stepped = reach(own, first, meshes, tolerance)
             except NoEquilibrium as reason:
                 raise NumericalError(
-                    f"{model.document.name}: there is no disease-free state, because without the "
+                    f"{model.document.name}: found no disease-free state: without the "
                     f"disease {reason}. Check its rate and boundary, or give it a `disease_free` "
                     "formula."
                 ) from None
@@ -119,19 +120,31 @@ def freezing_time(model: Model, regime: Regime, points: Floats) -> float:
 
 
 def _at_rest(
-    system: System, start: Floats, regime: Regime, tolerance: float, points: Floats
+    system: System, start: Floats, meshes: Meshes, tolerance: float
 ) -> tuple[Course, bool]:
-    freeze = freezing_time(system.model, regime, points)
-    amounts = settle(system, start, freeze, regime.t, tolerance)
-    densities = system.densities(regime.t, amounts)
-    return (lambda t: densities), bool(system.peaks(amounts - start).any())
+    """The way there decides which state is reached, but an isolated one not to any accuracy."""
+    t, guesses = meshes.long_run.t, meshes.carry.guesses
+    slot = ("uniform", system.model.names)
+    study, levels = guesses.get(slot, (None, None))
+    if study is meshes.study:  # a coarser mesh found a uniform state
+        uniform = np.repeat(levels[:, None], system.space.owned, axis=1)
+        if AtRest(system, t, amounts := system.amounts(t, uniform)).is_solved_by(amounts):
+            return (lambda t: uniform), False
+    freeze = freezing_time(system.model, meshes.long_run, meshes.points)
+    amounts, is_stepped = settle(system, start, freeze, t, max(_ROUGH, tolerance)), False
+    if system.peaks(amounts - start).any() and not AtRest(system, t, amounts).is_isolated():
+        amounts, is_stepped = settle(system, start, freeze, t, tolerance), True
+    densities = system.densities(t, amounts)
+    levels = system.space.integral(densities) / system.space.measure
+    if not is_stepped and (system.peaks(densities - levels[:, None]) <= 1e-9 * abs(levels)).all():
+        guesses[slot] = meshes.study, levels
+    return (lambda t: densities), is_stepped
 
 
-def _orbit(
-    system: System, start: Floats, regime: Regime, tolerance: float, points: Floats
-) -> tuple[Course, bool]:
+def _orbit(system: System, start: Floats, meshes: Meshes, tolerance: float) -> tuple[Course, bool]:
+    regime = meshes.long_run
     amounts = run_between(system, start, 0.0, regime.t, tolerance)
-    invariants = conserved_sums(Samples(system.model, points, regime.times))
+    invariants = conserved_sums(Samples(system.model, meshes.points, regime.times))
     with Shooting(system, regime, amounts, tolerance) as shooting:
         for _ in range(_SETTLING_PERIODS):
             change = shooting.residual(amounts)
@@ -139,7 +152,11 @@ def _orbit(
             if (system.peaks(change) <= 1e-14 * system.peaks(amounts)).all():
                 break
         else:
-            Search(shooting, invariants, []).follow(amounts, unstable_too=False)
+            found = Search(shooting, invariants, []).follow(amounts, unstable_too=False)
+            assert found is not None
+            # What is left of a population that dies out must not count in a ratio such as S/N.
+            if (is_gone := system.peaks(found) < 1e-9 * system.peaks(start)).any():
+                shooting.residual(np.where(np.repeat(is_gone, system.shape[1]), 0.0, found))
         trajectory = shooting.trajectory
     return (lambda t: system.densities(t, trajectory.at(t))), True
 

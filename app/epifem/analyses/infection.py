@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from sympy import Expr
@@ -18,10 +19,14 @@ class Samples:
     points: Floats
     times: tuple[float, ...]
 
-    def values(self, formula: Expr, absent: Collection[Compartment] = ()) -> Floats:
+    @cached_property
+    def _states(self) -> tuple[Floats, Floats]:
         points = np.resize(self.points, (max(len(self.points), 400), self.points.shape[1]))
-        compartments = self.model.compartments
-        sizes = 10 ** np.random.default_rng(0).uniform(-2, 2, (len(compartments), len(points)))
+        shape = (len(self.model.compartments), len(points))
+        return points, 10 ** np.random.default_rng(0).uniform(-2, 2, shape)
+
+    def values(self, formula: Expr, absent: Collection[Compartment] = ()) -> Floats:
+        compartments, (points, sizes) = self.model.compartments, self._states
         gone = {c.name for c in absent}
         state = {
             c.symbol: u * (c.name not in gone) for c, u in zip(compartments, sizes, strict=True)

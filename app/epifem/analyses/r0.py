@@ -112,7 +112,7 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
     ):
         if not anywhere(system.comm, ~invasion.is_fixed):
             raise model.document.error(("domain", "size"), "leaves no node inside. Lower it.")
-        state = disease_free_state(system, meshes, regime, tolerance)
+        state = disease_free_state(system, meshes, tolerance)
         for t in regime.times:
             require_usable(system, t, system.amounts(t, state.at(t)), invasion.rows)
         with_r0, grid = wanted != "growth_rate", None
@@ -120,7 +120,7 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
             invasion.move_to(regime.t, state.at(regime.t))
             threshold = steady_threshold(invasion, with_r0)
         else:
-            outbreak, grid = SmallOutbreak(invasion, state), period_grid(system, regime)
+            outbreak, grid = SmallOutbreak(invasion, state), period_grid(system, regime, tolerance)
             threshold = periodic_threshold(outbreak, grid, regime, tolerance, meshes.carry, with_r0)
 
         names = [model.names[row] for row in invasion.rows]

@@ -149,7 +149,7 @@ def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observ
         )
         result = replace(result, warnings=_undershoots(result, lowest_at_start))
         highest = np.maximum(np.abs(extremes.minimum), np.abs(extremes.maximum))
-        values, floors = gauges.headlines(last.t, final, highest)
+        values, floors = gauges.headlines(last.t, final, highest, extremes.minimum)
     return _Outcome(result, Headlines(values, floors, "fixed" if control.step else "adaptive"))
 
 

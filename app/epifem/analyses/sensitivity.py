@@ -91,7 +91,7 @@ def _derivative(change: Callable[[float], float], value: float, r0: float) -> fl
                 step *= 10
         except StudyError:
             continue
-        return (far * first - near * second) / (far - near) / step
+        return float(far * first - near * second) / (far - near) / step
     return None
 
 
@@ -105,7 +105,7 @@ def _changed(base: Base, estimate: Estimate, name: str, value: float) -> float:
     with moved(space, motion), System(model, space) as system:
         state = base.state
         if motion or new.long_run != old.long_run or _inputs(model) != _inputs(old.study.model):
-            state = disease_free_state(system, new, new.long_run, base.tolerance)
+            state = disease_free_state(system, new, base.tolerance)
         return estimate(system, state, new.long_run)
 
 
@@ -167,7 +167,7 @@ def _periodic(base: Base, grid: Grid) -> tuple[Estimate, Floats]:
         forward(base.mode, add_up)
 
     def log_multiplier(system: System, state: DiseaseFree, regime: Regime, weight: float) -> float:
-        own = period_grid(system, regime)
+        own = period_grid(system, regime, base.tolerance)
         is_alike = len(own.breaks) == len(grid.breaks)
         own.shares = list(grid.shares) if is_alike else own.shares
         with _period_map(system, state, own, base, weight) as (outbreak, forward):

@@ -11,12 +11,11 @@ from epifem.errors import StudyError, suggestion
 from epifem.fem.probes import Probes
 from epifem.fem.space import Space
 from epifem.fem.system import System
-from epifem.study.functions import Comparison, Floor, Mod
 from epifem.study.study import Study
 
 # An error is relative to its number, but to no less than these shares of the compartment's
 # present size and of its greatest.
-_NEAR_ZERO, _DIED_OUT = 1e-2, 1e-6
+_NEAR_ZERO, _DIED_OUT = 1e-2, 1e-8
 
 
 @dataclass(frozen=True)
@@ -83,28 +82,24 @@ class Gauges:
         shown = without_dust(densities, self.system.peaks(densities)[:, None])
         return fields(self.system, t, dict(zip(self.names, shown, strict=False)))
 
-    def headlines(self, t: float, densities: Floats, highest: Floats) -> tuple[Floats, Floats]:
+    def headlines(
+        self, t: float, densities: Floats, highest: Floats, lowest: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
         """The numbers of a final state, and the floors of their errors.
 
-        `highest` is the greatest magnitude that each compartment has had. An integral that jumps
-        with the state is left out, since it converges too slowly.
+        `highest` is the greatest magnitude that each compartment has had, and `lowest` its least
+        value. An integral that jumps with the state is left out, since it converges too slowly.
         """
         system, count = self.system, len(self.names)
-        lost = _DIED_OUT * highest
+        # What is no larger than a slight undershoot is zero, whatever its digits say.
+        is_zero = (system.peaks(densities) <= -3 * lowest) & (-lowest < 1e-4 * highest)
+        lost = np.where(is_zero, _NEAR_ZERO, _DIED_OUT) * highest
         area = system.volume(t) * system.space.measure
         integrands = self._integrands.values(t, densities)
-        smooth = [
-            all(
-                j.free_symbols.isdisjoint(system.model.state)
-                for j in f.atoms(Comparison, Floor, Mod)
-            )
-            for f in self._formulas.values()
-        ]
+        smooth = [not system.model.jumps_with_state(f) for f in self._formulas.values()]
         counted = np.array([True] * count + smooth[: len(densities) - count])
         totals = system.totals(t, densities)
-        total_floors = np.maximum(
-            _NEAR_ZERO * system.totals(t, np.abs(densities)), 1e-3 * lost * area
-        )
+        total_floors = np.maximum(_NEAR_ZERO * system.totals(t, np.abs(densities)), lost * area)
         integral_floors = _NEAR_ZERO * system.totals(t, np.abs(integrands))
         if len(densities) > count:
             integral_floors = np.maximum(integral_floors, _DIED_OUT * np.abs(totals[count:]) / t)

@@ -124,9 +124,7 @@ def _solve(
         endemic = amounts is not None and bool(infected.any())
         if amounts is None:
             spared = None if disease_free else _without_infected(system, sums, first, infected)
-            state = disease_free_state(
-                system, meshes, regime, tolerance, everyone=True, start=spared
-            )
+            state = disease_free_state(system, meshes, tolerance, everyone=True, start=spared)
             amounts, is_stepped = system.amounts(t, state.at(t)), is_stepped or state.is_stepped
         changes = system.peaks(equations.residual(amounts)) / equations.rate
         sizes = np.maximum(system.peaks(amounts), 1e6 * equations.noise(amounts))
@@ -239,7 +237,7 @@ def _with_stability(
     start = keep(units * np.where(system.is_fixed, 0.0, waves).ravel())
     with ExitStack() as resources:
         equations = _equations(system, meshes, amounts.ravel(), tolerance, resources)
-        value = equations.leading(amounts.ravel(), start, units, keep)
+        value = complex(equations.leading(amounts.ravel(), start, units, keep))
     # A continuum of states, as of SIR without births, has a neutral direction besides the sums.
     if isinstance(equations, Shooting):
         return replace(

@@ -9,6 +9,7 @@ import shlex
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -37,14 +38,19 @@ def cache_folder(kind: str) -> Path:
 
 def compile_c(source: str, comm: Comm) -> ctypes.CDLL:
     """The library that some C source compiles to. Collective."""
-    name = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()[:32]
     with together(comm):
-        path = cache_folder("kernels") / f"{name}.so"
-        if not path.exists():
-            with _taking_turns(path.parent):
-                if not path.exists():
-                    _build(source, path)
-        return ctypes.CDLL(str(path))
+        return _library(source)
+
+
+@cache
+def _library(source: str) -> ctypes.CDLL:
+    name = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()[:32]
+    path = cache_folder("kernels") / f"{name}.so"
+    if not path.exists():
+        with _taking_turns(path.parent):
+            if not path.exists():
+                _build(source, path)
+    return ctypes.CDLL(str(path))
 
 
 def compile_form(form: Any, comm: Comm) -> Any:

@@ -1,7 +1,7 @@
 """Formulas of the compartments, evaluated node by node."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from sympy import Expr, S, Symbol
@@ -13,7 +13,7 @@ from epifem.study import functions as f
 from epifem.study.coefficient import Coefficient
 from epifem.study.evaluate import evaluate
 from epifem.study.model import Model
-from epifem.study.separate import hoist
+from epifem.study.separate import separated
 from epifem.study.symbols import varies_in_space
 
 
@@ -34,15 +34,8 @@ class NodalFormulas:
     ) -> None:
         given = given or {}
         self.space, self.state = space, model.state
-        parts: dict[Expr, Symbol] = {}
-        self.bodies = [
-            hoist(
-                tolerant(model.explicit(formula), model.state),
-                {*model.state, *given},
-                lambda part: parts.setdefault(part, Symbol(f"part {len(parts)}")),
-            )
-            for formula in formulas
-        ]
+        explicit = tuple(tolerant(model.explicit(formula), model.state) for formula in formulas)
+        self.bodies, parts = separated(explicit, frozenset((*model.state, *given)), "part")
         uniform = {s: model.coefficient(p) for p, s in parts.items() if not varies_in_space(p)}
         varying = {s: model.coefficient(p) for p, s in parts.items() if varies_in_space(p)}
         self.scalar_symbols, self.field_symbols = list(uniform), [*varying, *given]
@@ -60,7 +53,7 @@ class NodalFormulas:
     def slopes(self) -> dict[tuple[int, int], Expr]:
         """The derivative of each body by each compartment, where it is not zero."""
         every = {
-            (row, column): body.diff(symbol)
+            (row, column): f.slope(body, symbol)
             for row, body in enumerate(self.bodies)
             for column, symbol in enumerate(self.state)
             if symbol in body.free_symbols
@@ -89,7 +82,7 @@ class NodalFormulas:
         """Some of the slopes (rows) at each node, by NumPy. Collective."""
         return self._evaluate([self.slopes.get(entry, S.Zero) for entry in entries], t, densities)
 
-    def _evaluate(self, bodies: list[Expr], t: float, densities: Floats) -> Floats:
+    def _evaluate(self, bodies: Sequence[Expr], t: float, densities: Floats) -> Floats:
         self.move_to(t)
         symbols = [*self.state, *self.scalar_symbols, *self.field_symbols]
         known = dict(zip(symbols, [*densities, *self.scalars, *self.fields], strict=True))
@@ -99,7 +92,8 @@ class NodalFormulas:
         return result
 
 
-def tolerant(formula: Expr, state: Sequence[Symbol]) -> Expr:
+@lru_cache(maxsize=4096)
+def tolerant(formula: Expr, state: tuple[Symbol, ...]) -> Expr:
     """The formula with roots that survive a density which undershoots zero by a little."""
 
     def is_root(node: Expr) -> bool:

@@ -47,16 +47,43 @@ def sampled(space: Space, coefficient: Coefficient, t: float) -> Floats:
 
 
 def in_cells(
-    space: Space, coefficient: Coefficient, t: float, reference: Floats, state: Values
+    space: Space,
+    coefficient: Coefficient,
+    t: float,
+    reference: Floats,
+    state: Values,
+    harmonic: bool,
 ) -> Floats:
-    """The values at the same points of each cell, given the compartments' values there."""
-    known = dict(state)
-    if coefficient.jumps:
-        apart = np.linalg.norm(reference[:, None] - space.element.nodes, axis=2)
-        sides, _ = _sides(space, coefficient, t, space.all_points[space.cell_nodes])
-        nearest = apart.argmin(axis=1)
-        known |= {n: side[:, nearest] for n, side in sides.items() if isinstance(n, f.Comparison)}
-    return coefficient.at(t, space.place(reference), known)
+    """The values at the same points of each cell, given the compartments' values there.
+
+    A cell that a jump crosses takes a mean of both sides. For diffusion it must be `harmonic`:
+    a polynomial cannot be steep in part of a cell, so the larger value would act in all of it.
+    """
+    points = space.place(reference)
+    if not coefficient.jumps:
+        return coefficient.at(t, points, state)
+    sides, crossed = _sides(space, coefficient, t, space.all_points[space.cell_nodes])
+    shares = {
+        node: np.where(np.ptp(side, axis=1) > 0, side @ space.element.weights, side[:, 0])[:, None]
+        for node, side in sides.items()
+        if isinstance(node, f.Comparison)
+    }
+    values = coefficient.at(t, points, {**state, **shares})
+    if not (harmonic and crossed.any()):
+        return values
+    # Where several jumps cross a cell, the one that divides it most evenly counts.
+    stacked = np.array(list(shares.values()))
+    chosen = np.arange(len(shares))[:, None, None] == np.abs(stacked - 0.5).argmin(axis=0)
+    share = (stacked * chosen).sum(axis=0)
+    holds, fails = (
+        coefficient.at(
+            t, points, {**state, **dict(zip(shares, np.where(chosen, side, stacked), strict=True))}
+        )
+        for side in (1.0, 0.0)
+    )
+    with np.errstate(all="ignore"):
+        mean = holds * fails / (share * fails + (1 - share) * holds)
+    return np.where(crossed[:, None] & (holds > 0) & (fails > 0), mean, values)
 
 
 def _sides(

@@ -48,6 +48,7 @@ class Space:
         self._ghosted = la.vector(self.index_map)
         self.dx = ufl.dx(self.domain, degree=self.element.quadrature_degree)
         self.guesses: dict[Hashable, Floats] = {}  # vectors that a solve leaves for the next
+        self.kept: dict[Hashable, Any] = {}  # forms and the like, which any model can use
         self.measure_again()
 
     def measure_again(self) -> None:

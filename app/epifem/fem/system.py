@@ -124,14 +124,16 @@ class System:
         self.require_finite(t, after, [("events", number, "set", n) for n in self.model.names])
         return after
 
-    def rate(self, t: float, amounts: Floats, out: Floats | None = None) -> Floats:
-        """G(t, U)."""
+    def rate(
+        self, t: float, amounts: Floats, out: Floats | None = None, bases: Floats | None = None
+    ) -> Floats:
+        """G(t, U). Diffusion acts on what exceeds each compartment's base, which rounds better."""
         out = np.empty(self.size) if out is None else out
         whole = self._with_fixed(t, amounts)
         self._kernel("rates", t, self.volume(t), whole, out)
         self.transport.move_to(t, lambda: self.densities(t, amounts))
         terms = self.transport.terms
-        self.transport.add_product(terms, whole.reshape(self.shape), out.reshape(self.shape))
+        self.transport.add_product(terms, whole.reshape(self.shape), out.reshape(self.shape), bases)
         out[self.fixed] = 0
         return out
 
@@ -146,11 +148,17 @@ class System:
         """Other formulas of the compartments, on the same nodes."""
         return NodalFormulas(self.space, self.model, formulas)
 
-    def rounding(self, t: float, amounts: Floats) -> Floats:
+    def bases(self, t: float, amounts: Floats) -> Floats:
+        """The least amount of each compartment, if that is positive."""
+        whole = self._with_fixed(t, amounts).reshape(self.shape)
+        return np.maximum(-largest(self.comm, -whole.min(axis=1, initial=np.inf)), 0)
+
+    def rounding(self, t: float, amounts: Floats, bases: Floats | None = None) -> Floats:
         """The rounding error to expect in each compartment's rate, given a recent `linearise`."""
         sizes = np.empty(self.size)
         self._kernel("magnitudes", t, self.volume(t), self._with_fixed(t, amounts), sizes)
-        sizes += np.abs(self.jacobian.transport_diagonal().ravel() * amounts) / 10
+        excess = amounts.reshape(self.shape) - (0 if bases is None else bases[:, None])
+        sizes += np.abs(self.jacobian.transport_diagonal() * excess).ravel() / 10
         sizes[self.fixed] = 0
         return np.finfo(float).eps * self.peaks(np.where(np.isfinite(sizes), sizes, 0.0))
 

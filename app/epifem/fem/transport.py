@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -71,7 +70,6 @@ class Transport:
         self.terms: list[Term] = []
         self.feedback: list[Term] = []
         self._shared: dict[tuple[str, tuple[Expr, ...]], Matrix] = {}
-        self._forms: dict[str, Any] = {}
         self._time: float | None = None
         for row, source in enumerate(range(len(model.state)) if rows is None else rows):
             self._add(row, model.compartments[source], with_feedback=rows is None)
@@ -93,10 +91,16 @@ class Transport:
                     term.scale = np.nan
         self._time = t
 
-    def add_product(self, terms: list[Term], x: Floats, y: Floats) -> None:
+    def add_product(
+        self, terms: list[Term], x: Floats, y: Floats, bases: Floats | None = None
+    ) -> None:
         """Add some terms' product with x to y. Both have a row for each compartment."""
         for term in terms:
-            np.multiply(x[term.column], term.scale, out=self._x)
+            if bases is not None and term.matrix.form == "diffusion":
+                np.subtract(x[term.column], bases[term.column], out=self._x)
+                self._x *= term.scale
+            else:
+                np.multiply(x[term.column], term.scale, out=self._x)
             term.matrix.petsc.mult(self._x_vector, self._y_vector)
             y[term.row] += self._y
 
@@ -166,7 +170,7 @@ class Transport:
             function.x.array[:] = 0
         first = 1 if matrix.form == "drift" else 0
         for function, coefficient in zip(inputs[first:], matrix.coefficients, strict=False):
-            values = in_cells(space, coefficient, t, points, state)
+            values = in_cells(space, coefficient, t, points, state, matrix.form == "diffusion")
             bad = ~np.isfinite(values) | (values < 0 if matrix.form == "diffusion" else False)
             if bad.any() and matrix.form != "feedback":
                 matrix.fault = space.place(points)[bad][0]
@@ -183,9 +187,15 @@ class Transport:
         matrix.petsc.getDiagonal(self._y_vector)
         matrix.diagonal, matrix.time = self._y.copy(), t
 
-    @cached_property
+    @property
     def _inputs(self) -> tuple[Floats, list[Any], Any, Any]:
         """The quadrature points, and what the forms read: D and b there, a density and ρ."""
+        if "inputs" not in self.space.kept:
+            self.space.kept["inputs"] = self._new_inputs()
+        inputs: tuple[Floats, list[Any], Any, Any] = self.space.kept["inputs"]
+        return inputs
+
+    def _new_inputs(self) -> tuple[Floats, list[Any], Any, Any]:
         space = self.space
         cell, degree = space.element.ufl.cell_type, space.element.quadrature_degree
         points, _ = basix.make_quadrature(cell, degree)
@@ -194,12 +204,12 @@ class Transport:
         return points, inputs, fem.Function(space.functions), fem.Constant(space.domain, 1.0)
 
     def _form(self, name: str) -> Any:
-        if name not in self._forms:
+        if (name, self._adjoint) not in self.space.kept:
             space, (_, (scalar, *components), moved, rho) = self.space, self._inputs
             u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
             u, v = (v, u) if self._adjoint else (u, v)
             vector = ufl.as_vector(components)
             given = {"diffusion": [scalar], "drift": [vector], "feedback": [moved, scalar, vector]}
             form = getattr(forms, name)(u, v, *given[name], rho, space.dx)
-            self._forms[name] = compile_form(form, space.comm)
-        return self._forms[name]
+            self.space.kept[name, self._adjoint] = compile_form(form, space.comm)
+        return self.space.kept[name, self._adjoint]

@@ -11,10 +11,10 @@ from epifem.arrays import Floats
 from epifem.geometry.mesh import Circle, Cut, Line
 from epifem.study.coefficient import Coefficient
 from epifem.study.evaluate import evaluate
-from epifem.study.switches import bisect, changes, level, switches
+from epifem.study.switches import bisect, changes, kinks, level, switches
 from epifem.study.symbols import REFERENCE, varies_in_space
 
-_LATTICE = {1: 16384, 2: 256}
+_LATTICE = {1: 8192, 2: 256}
 _BINS = {1: 256, 2: 64}
 _MOST_CUTS = {1: 2000, 2: 40}
 # A first mesh has cells of at most this many widths of a feature: about one node per width.
@@ -34,7 +34,7 @@ class Survey:
     only_still: bool = False
 
     def cuts(self) -> list[Cut]:
-        """The points, straight lines and circles along which it jumps."""
+        """The points, straight lines and circles along which it or its slope jumps."""
         if self.bounds.shape[1] == 1:
             start, end = self.bounds[:, 0]
             points = changes(
@@ -54,20 +54,25 @@ class Survey:
             widths = (np.ptp(finite) if finite.size else 0) / np.linalg.norm(slopes, axis=0)
         spacing = np.ptp(self.bounds, axis=0).max() / _LATTICE[dimension]
         sizes = np.where(widths > 0, np.maximum(_WIDTHS_PER_CELL * widths, spacing), np.inf)
-        # Keep the steepest point of each bin.
+        # Keep the steepest point of each bin, if it needs less than a quarter of the habitat.
         bins = ((points - self.bounds[0]) / np.ptp(self.bounds, axis=0) * _BINS[dimension]) // 1
         bins = (bins @ _BINS[dimension] ** np.arange(dimension)).ravel()
-        order = np.argsort(sizes.ravel(), kind="stable")
+        order = np.flatnonzero(sizes.ravel() < spacing * _LATTICE[dimension] / 4)
+        order = order[np.argsort(sizes.ravel()[order], kind="stable")]
         steepest = order[np.unique(bins[order], return_index=True)[1]]
         found = [np.column_stack([points.reshape(-1, dimension), sizes.ravel()])[steepest]]
         for outline in self._outlines if dimension == 2 else ():
             some = outline[:: len(outline) // 64 + 1]
-            found.append(np.column_stack([some, [np.ptp(outline, axis=0).max() / 3] * len(some)]))
+            # Cells that cannot follow a jump must be smaller, to see how it bends.
+            across = 3 if any(_lines_and_circles(outline)) else 12
+            found.append(
+                np.column_stack([some, [np.ptp(outline, axis=0).max() / across] * len(some)])
+            )
         return np.concatenate(found)
 
     @cached_property
     def _switches(self) -> list[Expr]:
-        found = switches([self.coefficient.body])
+        found = [*kinks([self.coefficient.body]), *switches([self.coefficient.body])]
         moving = self.coefficient.timed_symbols if self.only_still else set()
         return [s for s in found if varies_in_space(s) and s.free_symbols.isdisjoint(moving)]
 

@@ -39,6 +39,24 @@ class AtRest:
     def noise(self, amounts: Floats) -> Floats:
         return 100 * self.system.rounding(self.t, amounts) / self.rate
 
+    def is_solved_by(self, amounts: Floats) -> bool:
+        """Whether a state is steady, to within the tolerance."""
+        system = self.system
+        change = system.peaks(system.rate(self.t, amounts, bases=system.bases(self.t, amounts)))
+        return bool((change / self.rate <= self.tolerance * system.peaks(amounts)).all())
+
+    def is_isolated(self) -> bool:
+        """Whether the last state has no neutral direction, such as a conserved total gives."""
+        system, sizes = self.system, self.system.peaks(self._amounts)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        push = sizes[:, None] * np.geomspace(1, 2.7, len(sizes))[:, None] * ~system.is_fixed
+        return bool(
+            (
+                system.peaks(self.solve(self.least, push.ravel(), sizes)) * self.least
+                < 1e-4 * sizes
+            ).all()
+        )
+
     def leading(self, amounts: Floats, start: Floats, units: Floats, keep: Operator) -> complex:
         """The eigenvalue of J that has the largest real part, among the changes that `keep` allows.
 

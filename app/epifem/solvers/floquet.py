@@ -52,8 +52,10 @@ class Grid:
     shares: list[Floats]
 
     @classmethod
-    def between(cls, breaks: list[float]) -> "Grid":
-        counts = np.ceil(_FIRST_STEPS * np.diff(breaks) / (breaks[-1] - breaks[0]) - 1e-9)
+    def between(cls, breaks: list[float], tolerance: float) -> "Grid":
+        """A first grid. It follows the tolerance, so that two tolerances show the error."""
+        steps = _FIRST_STEPS * (1e-6 / tolerance) ** 0.2
+        counts = np.ceil(steps * np.diff(breaks) / (breaks[-1] - breaks[0]) - 1e-9)
         return cls(breaks, [np.linspace(0, 1, max(int(count), 1) + 1) for count in counts])
 
     def stretches(self) -> list[Floats]:

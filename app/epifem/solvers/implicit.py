@@ -41,6 +41,7 @@ class Implicit:
     ) -> None:
         self.system, self.relative = system, relative
         self.window = (0.0, math.inf)
+        self.bases: Floats | None = None
         self.undefined: tuple[float, Floats] | None = None
         self.state = PETSc.Vec().createWithArray(amounts.copy(), comm=system.comm)
         self._absolute, self._residual, self._between = (self.state.duplicate() for _ in range(3))
@@ -56,8 +57,8 @@ class Implicit:
         ts.setIFunction(self._equations, self._residual)
         ts.setIJacobian(self._jacobian, self._shell, self._assembled or self._shell)
         ts.setSolution(self.state)
-        self._slack = _ONE_STEP_SLACK if scheme is ONE_STEP else 1.0
-        ts.setTolerances(rtol=min(self._slack * relative, 1e-2), atol=self._absolute)
+        self.slack = _ONE_STEP_SLACK if scheme is ONE_STEP else 1.0
+        ts.setTolerances(rtol=min(self.slack * relative, 1e-2), atol=self._absolute)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setStepLimits(1e-300, 1e300)
@@ -86,7 +87,7 @@ class Implicit:
         tolerances = self._absolute.array_w
         tolerances.reshape(self.system.shape)[:] = absolute[:, None]
         np.reciprocal(tolerances + self.relative * np.abs(self.state.array_r), out=self._weights)
-        tolerances *= self._slack
+        tolerances *= self.slack
         ts = self.ts
         ts.setTime(t)
         ts.setTimeStep(size)
@@ -112,7 +113,7 @@ class Implicit:
             resource.destroy()
 
     def _equations(self, ts: Any, t: float, state: Any, slope: Any, residual: Any) -> None:
-        values = self.system.rate(self.clock(t), state.array_r, residual.array_w)
+        values = self.system.rate(self.clock(t), state.array_r, residual.array_w, self.bases)
         if not math.isfinite(values.sum()):
             self.undefined = self.clock(t), state.array_r.copy()
         np.subtract(slope.array_r, values, out=values)

@@ -8,7 +8,7 @@ from epifem.solvers.equilibrium import NoEquilibrium
 from epifem.solvers.stepping import Control, Stepper
 
 _AT_REST = 1e-9  # the change over one wait, relative to each compartment's size
-_WAITS = 30  # each is four times the last
+_WAITS = 40  # each is four times the last
 _MOST_STEPS = 1500
 _UNBOUNDED = 1e60
 
@@ -46,12 +46,16 @@ def settle(
                 if stepper.steps > budget or stepper.tolerances.highest.max() > 1e200:
                     break
             sizes = np.maximum(system.peaks(stepper.amounts), 1e-3 * stepper.tolerances.highest)
+            is_falling = system.peaks(stepper.amounts) < 0.9 * system.peaks(amounts)
             change, amounts = system.peaks(stepper.amounts - amounts), stepper.amounts
             start = np.where(start > 0, start, sizes)
-            moving = change > _AT_REST * sizes + 100 * wait * system.rounding(frozen_at, amounts)
+            rounding = system.rounding(frozen_at, amounts, system.bases(frozen_at, amounts))
+            moving = change > _AT_REST * sizes + 100 * wait * rounding
             moving |= change > 1e-3 * sizes
             if not moving.any():
-                return amounts
+                # What is left of a population that dies out must not count in a ratio such as S/N.
+                is_gone = is_falling & (system.peaks(amounts) < 1e-10 * stepper.tolerances.highest)
+                return np.where(np.repeat(is_gone, system.shape[1]), 0.0, amounts)
             if stepper.steps > budget or (sizes > _UNBOUNDED * start).any():
                 break
             wait *= 4
@@ -59,6 +63,6 @@ def settle(
     row, how = (
         (np.argmax(growing), "grows without bound")
         if growing.any()
-        else (np.argmax(moving), "keeps changing")
+        else (np.argmax(moving), "did not come to rest")
     )
     raise NoEquilibrium(f"{system.model.names[row]} {how}")

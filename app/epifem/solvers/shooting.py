@@ -21,7 +21,7 @@ _TIGHTER = 100
 _NEWTON_TOLERANCE = 1e-4  # of the linearised period in Newton's method
 
 
-def period_grid(system: System, regime: Regime) -> Grid:
+def period_grid(system: System, regime: Regime, tolerance: float) -> Grid:
     """A first grid for one period, which respects its events, jumps and pulses."""
     start, end = regime.t, regime.t + (regime.period or 0.0)
     marks = [start, *system.timeline.jumps(start, end), end]
@@ -35,7 +35,7 @@ def period_grid(system: System, regime: Regime) -> Grid:
         for t, before in zip(turns, [start, *turns], strict=False)
         if t - before > 1e-6 * (end - start)
     ]
-    return Grid.between(sorted(marks + apart))
+    return Grid.between(sorted(marks + apart), tolerance)
 
 
 class Shooting:
@@ -52,7 +52,7 @@ class Shooting:
         self._resources = ExitStack()
         control = Control(max(tolerance / _TIGHTER, TIGHTEST_TOLERANCE))
         self._stepper = self._resources.enter_context(Stepper(system, amounts, control, regime.t))
-        tangent = PeriodMap(self, period_grid(system, regime), _NEWTON_TOLERANCE)
+        tangent = PeriodMap(self, period_grid(system, regime, _NEWTON_TOLERANCE), _NEWTON_TOLERANCE)
         self._tangent = self._resources.enter_context(tangent)
 
     def __enter__(self) -> Self:
@@ -97,7 +97,9 @@ class Shooting:
     def leading(self, amounts: Floats, start: Floats, units: Floats, keep: Operator) -> complex:
         """The multiplier of largest magnitude, among the changes that `keep` allows."""
         self.residual(amounts)
-        with PeriodMap(self, period_grid(self.system, self.regime), self._wanted) as tangent:
+        with PeriodMap(
+            self, period_grid(self.system, self.regime, self._wanted), self._wanted
+        ) as tangent:
             tangent.units = units
             mode = keep(tangent(keep(tangent(start))))
             self._fit(tangent, mode)

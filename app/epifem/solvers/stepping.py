@@ -14,6 +14,7 @@ from epifem.fem.faults import find_fault, require_usable
 from epifem.fem.system import System
 from epifem.solvers.implicit import BDF, ONE_STEP, Implicit
 from epifem.solvers.tolerances import Tolerances
+from epifem.solvers.windows import Windows
 from epifem.study.document import dotted
 from epifem.study.symbols import SAME_TIME
 
@@ -47,7 +48,9 @@ class Stepper:
         relative = min(control.tolerance, _FIXED_STEP_TOLERANCE) if fixed else control.tolerance
         scheme = ONE_STEP if fixed or control.one_step else BDF
         self.tolerances = Tolerances(system, relative)
+        self._windows = Windows(system)
         self._implicit = Implicit(system, amounts, scheme, relative, fixed)
+        self._looseness = control.tolerance * self._implicit.slack
         self.interpolates = self._implicit.interpolates
         self.stretch = 0  # counts the smooth stretches of time
         self._size = 0.0
@@ -106,13 +109,15 @@ class Stepper:
         self, stops: list[float], window: tuple[float, float], span: float
     ) -> Iterator[None]:
         # The bound lets the steps notice a source that sets in while all is at rest.
-        longest = 0.3 * span * self.control.tolerance ** (1 / 6)
+        longest = 0.3 * span * self._looseness ** (1 / 6)
         if window != self._implicit.window:
             self._restart(window, stops[-1] - self.t)
         for stop in stops:
             while not is_reached(stop, self.t):
                 if self.control.step is None:
-                    self._step(_toward(min(self._size, longest), stop - self.t))
+                    clock, state = self._implicit.clock(self.t), self._implicit.state.array_r
+                    bound = min(longest, self._windows.longest_step(self.t, clock, state))
+                    self._step(_toward(min(self._size, bound), stop - self.t))
                 else:
                     size = (
                         stop - self.t
@@ -130,14 +135,14 @@ class Stepper:
         self._implicit.ts.restartStep()
         self.stretch += 1
         rate = self.tolerances.restart(self._implicit.clock(self.t), self.amounts, window[1], span)
-        first = math.sqrt(self.control.tolerance) / max(3 * rate, 1 / span)
+        first = math.sqrt(self._looseness) / max(3 * rate, 1 / span)
         self._size = max(first, 100 * SAME_TIME * self.t)
 
     def _step(self, size: float) -> None:
         implicit, ts = self._implicit, self._implicit.ts
-        absolute = self.tolerances.absolute(
-            self.t, implicit.clock(self.t), implicit.state.array_r, size
-        )
+        clock, state = implicit.clock(self.t), implicit.state.array_r
+        implicit.bases = self.system.bases(clock, state)
+        absolute = self.tolerances.absolute(self.t, clock, state, implicit.bases, size)
         if not implicit.step(self.t, size, absolute):
             raise self._failure("could not take a step")
         taken = ts.getTime() - self.t
@@ -183,7 +188,7 @@ class Stepper:
             row, node = np.unravel_index(np.nan_to_num(change).argmax(), change.shape)
             value = system.densities(t, amounts)[row, node]
             place = system.place(t, system.space.points[node])
-            words = f"where {system.model.names[row]} is {value:.3g} at {place}"
+            words = f"where {system.model.names[row]} is {abs(value):.3g} in size at {place}"
             mine = (float(np.nan_to_num(change[row, node])), words)
         return str(max(system.comm.allgather(mine))[1])
 

@@ -23,6 +23,12 @@ class Tolerances:
 
     def __init__(self, system: System, relative: float) -> None:
         self.system, self.relative = system, relative
+        # A tally of something like I > 0.1 jumps at every node in turn, and would stall the steps.
+        model = system.model
+        self._is_ignored = system.is_tally & [
+            model.jumps_with_state(c.rate) for c in model.compartments
+        ]
+        self._speeds = np.zeros(system.shape[0])
         self.highest = np.zeros(system.shape[0])
         self._expected, self._rounding, self._peaks = (self.highest.copy() for _ in range(3))
         self._time, self._steps = 0.0, 0
@@ -53,21 +59,26 @@ class Tolerances:
         relative = rates / np.maximum(self._peaks, self._expected)
         return float(max(fastest, relative[~system.is_tally].max()))
 
-    def absolute(self, t: float, clock: float, amounts: Floats, step: float) -> Floats:
+    def absolute(
+        self, t: float, clock: float, amounts: Floats, bases: Floats, step: float
+    ) -> Floats:
         """Each compartment's tolerance for a step from t, with the formulas as at `clock`."""
         system, peaks = self.system, self._sizes(clock, amounts)
         if self._steps % _STEPS_BETWEEN_ROUNDINGS == 0:
-            self._rounding = system.rounding(clock, amounts)
+            self._rounding = system.rounding(clock, amounts, bases)
         self._steps += 1
         self.highest = np.maximum(self.highest, peaks)
         self._expected[peaks > self._expected] = 0
         sizes = np.maximum(np.maximum(peaks, self._expected), _EXTINCT * self.highest)
         # No step can beat the rounding of its rates, or that of the time itself.
         speeds = np.abs(peaks - self._peaks) / (t - self._time) if t > self._time else 0.0
-        noise = 100 * step * self._rounding + 1e-5 * self.relative * t * speeds
+        self._speeds = np.maximum(speeds, 0.8 * self._speeds)
+        noise = 100 * step * self._rounding + 1e-5 * self.relative * t * self._speeds
         self._peaks, self._time = peaks, t
         tolerances = np.maximum(self.relative * _SMALL * sizes + noise, 1e-280)
-        return np.where(system.is_tally, 1e6 * np.maximum(peaks, self._expected) + 1e30, tolerances)
+        return np.where(
+            self._is_ignored, 1e6 * np.maximum(peaks, self._expected) + 1e30, tolerances
+        )
 
     def _sizes(self, t: float, amounts: Floats) -> Floats:
         return self.system.volume(t) * self.system.peaks(self.system.densities(t, amounts))

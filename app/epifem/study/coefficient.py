@@ -1,5 +1,6 @@
 """A function of the reference position and time, ready to evaluate."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from epifem.arrays import Floats
 from epifem.study.evaluate import Values, evaluate
 from epifem.study.functions import Floor, Less, LessEqual, Mod
 from epifem.study.limits import value_at
-from epifem.study.separate import hoist
+from epifem.study.separate import separated
 from epifem.study.symbols import REFERENCE, T, varies_in_space, varies_in_time
 
 
@@ -31,14 +32,9 @@ class Coefficient:
         return varies_in_space(self.expression)
 
     @cached_property
-    def _separated(self) -> tuple[Expr, dict[Expr, Symbol]]:
-        uniform: dict[Expr, Symbol] = {}
-        varying = self.expression.free_symbols - {T, *self.constants}
-        body = hoist(
-            self.expression,
-            varying,
-            lambda part: uniform.setdefault(part, Symbol(f"uniform {len(uniform)}")),
-        )
+    def _separated(self) -> tuple[Expr, Mapping[Expr, Symbol]]:
+        varying = frozenset(self.expression.free_symbols - {T, *self.constants})
+        (body,), uniform = separated((self.expression,), varying, "uniform")
         return body, uniform
 
     @property

@@ -172,6 +172,8 @@ def _syntax_error(path: Path, text: str, report: str) -> StudyError:
         fix = "Give each key and each section once."
     elif re.search("[“”‘’]", line):
         fix = 'Use straight quotes: ".'
+    elif re.search("[\u00a0\u2000-\u200b]", line):
+        fix = "It holds a no-break or invisible space. Retype its spaces."
     elif not line.partition("=")[0].isascii():
         fix = 'A key with letters such as β goes in quotes: "β" = 0.3.'
     else:

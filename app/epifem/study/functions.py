@@ -6,6 +6,7 @@ value in NumPy, its text in C, and its derivative.
 """
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -46,10 +47,10 @@ class Operation(sympy.Function):
         return self.slopes()[argindex - 1]
 
 
-def _smooth(name: str, numeric: Callable[..., Any], slope: Callable[[Expr], Expr]) -> Any:
+def _smooth(name: str, numeric: Callable[..., Any], derivative: Callable[[Expr], Expr]) -> Any:
     """A function of one argument that C knows by the same name."""
     members = {"numeric": staticmethod(numeric), "c": name + "({0})", "nargs": 1}
-    members["slopes"] = lambda self: (slope(self.args[0]),)
+    members["slopes"] = lambda self: (derivative(self.args[0]),)
     return type(name.capitalize(), (Operation,), members | {"__module__": __name__})
 
 
@@ -194,6 +195,12 @@ class Where(Operation):
     def _eval_derivative(self, symbol: Expr) -> Expr:
         condition, a, b = self.args
         return Where(condition, a.diff(symbol), b.diff(symbol))
+
+
+@lru_cache(maxsize=16384)
+def slope(expression: Expr, symbol: Expr) -> Expr:
+    """A derivative. They are remembered, since a sweep asks for the same ones at every point."""
+    return expression.diff(symbol)
 
 
 def number(value: float) -> Expr:

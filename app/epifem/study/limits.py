@@ -8,9 +8,11 @@ whatever has no limit comes out wide.
 import math
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from typing import Any
 
+import mpmath
+from mpmath.ctx_iv import MPIntervalContext
 from sympy import Expr
 
 from epifem.study import functions as f
@@ -24,16 +26,17 @@ _PHASE_LOST = 1e16  # the size of an argument at which floats cannot place an os
 def value_at(expression: Expr, constants: Values, t: float) -> float:
     """An expression in t and constants, at a time that may be infinite. NaN if it has no value."""
     if t == math.inf and varies_in_time(expression):
-        return _limit(expression, constants)
+        return _limit(expression, frozenset(constants.items()))
     try:
         return float(evaluate(expression, {**constants, T: t}, overflow="raise"))
     except FloatingPointError:
         return _point(_enclosure(expression, constants, t))
 
 
-def _limit(expression: Expr, constants: Values) -> float:
+@lru_cache(maxsize=256)
+def _limit(expression: Expr, constants: frozenset[tuple[Expr, float]]) -> float:
     (low, high), (last_low, last_high) = (
-        _enclosure(expression, constants, t) for t in (_LATE, _LATER)
+        _enclosure(expression, dict(constants), t) for t in (_LATE, _LATER)
     )
     if max(abs(last_low), abs(last_high)) <= 1e-3 * max(abs(low), abs(high)) < math.inf:
         return 0.0
@@ -49,11 +52,7 @@ def _point(enclosure: tuple[float, float]) -> float:
 
 
 def _enclosure(expression: Expr, constants: Values, t: float) -> tuple[float, float]:
-    from mpmath.ctx_iv import MPIntervalContext
-
-    iv = MPIntervalContext()
-    iv.prec = 512
-    rules = _rules(iv)
+    iv, rules = _arithmetic()
     known = {symbol: iv.mpf(value) for symbol, value in {**constants, T: t}.items()}
 
     def visit(node: Expr) -> Any:
@@ -81,9 +80,11 @@ def _enclosure(expression: Expr, constants: Values, t: float) -> tuple[float, fl
         return math.nan, math.nan
 
 
-def _rules(iv: Any) -> dict[type, Callable[..., Any]]:
-    """Each operation on intervals."""
-    import mpmath
+@cache
+def _arithmetic() -> tuple[Any, dict[type, Callable[..., Any]]]:
+    """A context for intervals, and each operation in it."""
+    iv = MPIntervalContext()
+    iv.prec = 512
 
     def exp(a: Any) -> Any:
         # The clipping keeps exp(exp(t)) computable, and is far outside the range of floats.
@@ -111,7 +112,7 @@ def _rules(iv: Any) -> dict[type, Callable[..., Any]]:
     def quotient(a: Any, b: Any) -> Any:
         return a if a == 0 else a / b
 
-    return {
+    return iv, {
         f.Exp: exp,
         f.Log: iv.log,
         f.Sin: oscillating(iv.sin, 1),

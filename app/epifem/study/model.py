@@ -9,6 +9,7 @@ from sympy import Expr, S, Symbol
 
 from epifem.study.coefficient import Coefficient
 from epifem.study.document import Document
+from epifem.study.functions import Comparison, Floor, Mod
 from epifem.study.lines import Key
 from epifem.study.separate import parts_free_of
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO, SAME_TIME
@@ -31,7 +32,7 @@ class Compartment:
     """One density. Of two `conditions` that meet, the later wins.
 
     `pulses` are its values after events, by each event's number. A `tally` only adds up the
-    integral of that name, and has no say in the size of the steps.
+    integral of that name.
     """
 
     name: str
@@ -145,15 +146,23 @@ class Model:
         }
         return motion | {name: value.xreplace(motion) for name, value in self.definitions.items()}
 
+    @cached_property
+    def _coefficients(self) -> dict[Expr, Coefficient]:
+        return {}
+
     def explicit(self, formula: Expr) -> Expr:
         """A formula in terms of compartments, constants, the reference position and t alone."""
-        return formula.xreplace(self._meanings)
+        return self.coefficient(formula).expression
 
     def coefficient(self, formula: Expr) -> Coefficient:
         """A formula, ready to evaluate."""
-        explicit = self.explicit(formula)
-        used = explicit.free_symbols & self.constants.keys()
-        return Coefficient(explicit, {symbol: self.constants[symbol] for symbol in used})
+        if formula not in self._coefficients:
+            explicit = formula.xreplace(self._meanings)
+            used = explicit.free_symbols & self.constants.keys()
+            self._coefficients[formula] = Coefficient(
+                explicit, {s: self.constants[s] for s in used}
+            )
+        return self._coefficients[formula]
 
     def terms(self) -> Iterator[tuple[Key, Expr]]:
         """The formulas of the equations, each with its key in the study file."""
@@ -175,6 +184,11 @@ class Model:
                 if part not in seen and (coefficient := self.coefficient(part)).in_time:
                     seen.add(part)
                     yield key, coefficient
+
+    def jumps_with_state(self, formula: Expr) -> bool:
+        """Whether a formula jumps when a compartment passes some value, as I > 0.1 does."""
+        jumps = formula.atoms(Comparison, Floor, Mod)
+        return any(not jump.free_symbols.isdisjoint(self.state) for jump in jumps)
 
     def sources(self, formulas: Collection[Expr]) -> set[Symbol]:
         """The compartments on which some formulas depend, directly or through the equations."""

@@ -1,7 +1,8 @@
 """Separation of an expression into parts that change at different rates."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from functools import lru_cache
 
 import sympy
 from sympy import Expr, Symbol
@@ -10,7 +11,7 @@ from epifem.study.functions import Quotient
 from epifem.study.symbols import varies_in_space, varies_in_time
 
 
-def hoist(expression: Expr, inner: Collection[Symbol], name: Callable[[Expr], Expr]) -> Expr:
+def _hoist(expression: Expr, inner: Collection[Symbol], name: Callable[[Expr], Expr]) -> Expr:
     """Replace the largest parts that are free of the `inner` symbols by `name(part)`.
 
     Within a sum or a product, what depends on time and what depends on space are kept apart.
@@ -64,8 +65,19 @@ def factor_out(expression: Expr, wanted: Callable[[Expr], bool]) -> tuple[Expr, 
     return sympy.S.One, expression
 
 
+@lru_cache(maxsize=4096)
+def separated(
+    expressions: tuple[Expr, ...], inner: frozenset[Symbol], prefix: str
+) -> tuple[tuple[Expr, ...], Mapping[Expr, Symbol]]:
+    """Expressions with a symbol for each largest part that is free of `inner`, and those parts."""
+    parts: dict[Expr, Symbol] = {}
+
+    def name(part: Expr) -> Symbol:
+        return parts.setdefault(part, Symbol(f"{prefix} {len(parts)}"))
+
+    return tuple(_hoist(expression, inner, name) for expression in expressions), parts
+
+
 def parts_free_of(expression: Expr, inner: Collection[Symbol]) -> list[Expr]:
-    """The parts that `hoist` would replace."""
-    parts: dict[Expr, Expr] = {}
-    hoist(expression, inner, lambda part: parts.setdefault(part, Symbol(f"part {len(parts)}")))
-    return list(parts)
+    """The largest parts of an expression that are free of some symbols."""
+    return list(separated((expression,), frozenset(inner), "part")[1])

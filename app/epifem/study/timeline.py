@@ -92,7 +92,7 @@ class Timeline:
             rise = np.diff(values)
             bend = np.diff(rise)
             # Rounding errors make a level stretch go up and down too.
-            real = np.abs(bend) > 1e-13 * np.abs(values[1:-1])
-            at = np.flatnonzero((rise[:-1] * rise[1:] <= 0) & (rise[:-1] != 0) & real)
+            real = np.abs(bend) > 1e-13 * np.abs(values[1:-1]) + 1e-290
+            at = np.flatnonzero((np.sign(rise[:-1]) != np.sign(rise[1:])) & (rise[:-1] != 0) & real)
             vertices = times[at + 1] - spacing * (rise[at] + rise[at + 1]) / (2 * bend[at])
         return [t for t in vertices.tolist() if start < t < end]
