@@ -77,3 +77,26 @@ def answer(*arguments, **options):
     done = command(*arguments, "--json", **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def mass_action(susceptible, **sections):
+    """R0 is 2 S at the disease-free state, whose S follows the given section."""
+    infected = {"rate": "2*S*I - I", "new_infections": "2*S*I"}
+    return study({"S": susceptible, "I": infected}, **{"initial": {"S": 1}} | sections)
+
+
+def sis(domain=INTERVAL, beta=3, diffusion=(0.1, 0.02), **sections):
+    """A closed population, whose uniform endemic state has S = 1/beta."""
+    compartments = {
+        "S": {"rate": "-beta*S*I + I", "diffusion": diffusion[0]},
+        "I": {"rate": "beta*S*I - I", "new_infections": "beta*S*I", "diffusion": diffusion[1]},
+    }
+    return study(
+        compartments, domain, **{"parameters": {"beta": beta}, "initial": {"S": 1}} | sections
+    )
+
+
+def vaccinated(survivors=1):
+    """Each year 40% of S are vaccinated, and a cull leaves a share of I."""
+    settings = {"season": 0, "events.0.set.I": f"{survivors}*I"}
+    return epifem.load(ROOT / "configs/pulse_vaccination.toml").with_values(settings)

@@ -6,11 +6,12 @@ import warnings
 
 from mpi4py import MPI
 
+import cases
 import epifem
 from cases import DISC, INTERVAL, LOGISTIC, ROOT, SQUARE, sized, study
 
 
-def sis(domain, velocity, diffusion=0.05, **sections):
+def endemic(domain, velocity, diffusion=0.05, **sections):
     compartments = {
         "S": {"rate": "1 - S - beta*S*I", "diffusion": diffusion},
         "I": {
@@ -35,12 +36,12 @@ def sis(domain, velocity, diffusion=0.05, **sections):
 def studies(two_triangles):
     stiff = {"compartments.I.diffusion": 0.02, "boundary": {"left": {"S": 0.5}}}
     return {
-        "interval": sis(sized(INTERVAL, 0.1), [0.1], boundary={"left": {"I": 0}}),
-        "one cell": sis(sized(INTERVAL, 1), [0.1], **{"parameters.beta": 3}),
-        "two triangles": sis({"file": two_triangles, "size": 9}, [0.1, 0]),
-        "disc": sis(sized(DISC, 0.7), [0.1, "x"]),
-        "linear": sis(sized(SQUARE, 0.3), [0, 0], solver={"degree": 1}),
-        "stiff": sis(sized(SQUARE, 0.095), [0, 0], diffusion=5, **stiff),
+        "interval": endemic(sized(INTERVAL, 0.1), [0.1], boundary={"left": {"I": 0}}),
+        "one cell": endemic(sized(INTERVAL, 1), [0.1], **{"parameters.beta": 3}),
+        "two triangles": endemic({"file": two_triangles, "size": 9}, [0.1, 0]),
+        "disc": endemic(sized(DISC, 0.7), [0.1, "x"]),
+        "linear": endemic(sized(SQUARE, 0.3), [0, 0], solver={"degree": 1}),
+        "stiff": endemic(sized(SQUARE, 0.095), [0, 0], diffusion=5, **stiff),
         "automatic": epifem.load(ROOT / "configs/meng_example_4_1.toml"),
     }
 
@@ -57,8 +58,25 @@ def numbers(made):
     return found | {f"{part} {k}": v for part, values in parts.items() for k, v in values.items()}
 
 
+def long_run(two_triangles):
+    """Steady states, orbits and sensitivities, on habitats that leave a rank without cells."""
+    closed = cases.sis({"file": two_triangles, "size": 9}, "3 + x")
+    pulsed = cases.vaccinated(0.95).with_values({"domain.size": 0.5, "time.tolerance": 1e-4})
+    rest, orbit = epifem.steady(closed), epifem.steady(pulsed, disease_free=True)
+    refined = epifem.steady(cases.logistic_infection(boundary={"all": {"I": 0}}))
+    found = {
+        "total": rest.totals["I"],
+        "eigenvalue": rest.eigenvalue[0],
+        "refined": refined.totals["I"],
+    }
+    found |= {"orbit": orbit.mean_totals["S"], "periodic r0": epifem.r0(pulsed).r0}
+    rabies = epifem.load("rabies_growing").with_values({"domain.size": 0.25, "initial.W": 0})
+    return found | {"by m": epifem.r0(rabies, sensitivity=True).sensitivity["m"]}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", epifem.EpifemWarning)
     results = {name: numbers(made) for name, made in studies(sys.argv[1]).items()}
+    results["long run"] = long_run(sys.argv[1])
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

@@ -15,18 +15,13 @@ from cases import (
     SQUARE,
     assert_matches,
     logistic_infection,
+    mass_action,
     sir,
     sized,
     study,
 )
 
 HOSTILE = {"all": {"I": 0}}
-
-
-def mass_action(susceptible, **sections):
-    """R0 is 2 S at the disease-free state, whose S follows the given section."""
-    infected = {"rate": "2*S*I - I", "new_infections": "2*S*I"}
-    return study({"S": susceptible, "I": infected}, **{"initial": {"S": 1}} | sections)
 
 
 def assert_r0(made, expected, **options):
@@ -227,3 +222,23 @@ def test_mode_is_positive_and_has_its_true_shape():
     mode = epifem.r0(logistic_infection(sized(INTERVAL, 0.1), boundary=HOSTILE)).field("I")
     x = mode.function_space.tabulate_dof_coordinates()[:, 0]
     assert mode.x.array == pytest.approx(np.sin(np.pi * x), abs=1e-6)
+
+
+def test_host_that_dies_out_leaves_nobody_to_infect():
+    with pytest.warns(epifem.EpifemWarning, match="F is zero"):
+        assert epifem.r0(sir(initial={"S": 1}, **{"compartments.S.rate": "-S"})).r0 == 0
+
+
+def test_peak_at_a_kink_is_found_without_diffusion():
+    assert_r0(logistic_infection(beta="2 - abs(x - 0.37)", gamma=1, diffusion=0), 2)
+
+
+def test_dilution_by_growth_can_tip_a_population_below_its_allee_threshold():
+    allee = mass_action({"rate": "0.01*S*(S - 0.5)*(1 - S)", "diffusion": 1})
+    assert_r0(allee, 2)
+    assert epifem.r0(allee.with_values(growth=LOGISTIC)).r0 == 0
+
+
+def test_state_that_depends_on_the_way_there_is_followed_closely():
+    vaccine = {"compartments.Z.rate": "-Z", "initial.Z": 1}
+    assert_r0(mass_action({"rate": "-S*Z"}, **vaccine), 2 / math.e)

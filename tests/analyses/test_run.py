@@ -268,3 +268,30 @@ def test_result_has_arrays_and_a_dolfinx_function():
     assert isinstance(field, dolfinx.fem.Function)
     x = field.function_space.tabulate_dof_coordinates()[:, 0]
     assert field.x.array == pytest.approx(x / math.e, rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("window", ["0.5 < v < 0.501", "abs(v - 0.5005) < 0.0005"])
+def test_window_on_the_state_is_not_stepped_over(window):
+    passing = study(
+        {"u": {"rate": f"-5*u*({window})"}, "v": {"rate": 0.01}}, ONE_CELL, 100, initial={"u": 1}
+    )
+    assert epifem.run(passing).totals["u"] == pytest.approx(math.exp(-0.5), rel=1e-4)
+
+
+def test_jump_in_diffusion_that_no_vertex_follows_keeps_its_resistance():
+    layered = study(
+        {"u": {"diffusion": "where(x < 0.3, 1, 0.01)"}},
+        end=3000,
+        growth={"rho": "2 - exp(-t)"},
+        boundary={"left": {"u": 1}, "right": {"u": 0}},
+        output={"probes": {"p": 0.2}},
+    )
+    result = epifem.run(layered)
+    assert_matches(result.probes["p"]["u"], (160 / 170.3, 0), result)
+
+
+def test_integral_over_time_sets_the_steps_when_nothing_else_does():
+    pulse = {"integrals": {"pulse": "u*exp(-(t - 50)^2)"}}
+    result = epifem.run(study({"u": {}}, ONE_CELL, 100, initial={"u": 1}, output=pulse))
+    assert result.cumulative["pulse"] == pytest.approx(math.sqrt(math.pi), rel=1e-4)
+    assert result.steps < 500

@@ -132,7 +132,10 @@ def _crossing(
             return math.inf
         known[weight] = rate(weight, 0.0)
         weight, last = _interpolated(known), weight
-        if abs(weight - last) <= 3 * tolerance * last or abs(known[last]) < 1e-2 * noise:
+        is_near = abs(known[last]) <= 1e-2 * abs(at_one) + 100 * noise
+        if (is_near and abs(weight - last) <= 3 * tolerance * last) or abs(
+            known[last]
+        ) < 1e-2 * noise:
             return weight if abs(weight - last) < 1e-2 * last else last
     raise not_converged()
 

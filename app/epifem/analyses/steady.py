@@ -173,7 +173,7 @@ def _search(
             found = Search(equations, sums, rows).newton(sums.restored(system, near, start))
     try:
         if found is None:
-            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, 1e-2))
+            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, False))
     except NoEquilibrium as reason:
         if (found := Search(equations, sums, rows).newton(start)) is None:
             kind = "steady state" if isinstance(equations, AtRest) else "periodic orbit"
@@ -184,7 +184,7 @@ def _search(
             ) from None
     if found is None:  # below R0 = 1 an endemic state may still exist, which a large outbreak finds
         with suppress(NoEquilibrium):
-            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, 1.0))
+            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, True))
     guesses["steady"] = (
         None
         if found is None
@@ -194,14 +194,15 @@ def _search(
 
 
 def _seeded(
-    system: System, sums: Invariants, start: Floats, rows: list[int], share: float
+    system: System, sums: Invariants, start: Floats, rows: list[int], is_large: bool
 ) -> Floats:
     """A start with infection everywhere, so that no front has to cross the habitat."""
     if not rows:
         return start
     peaks, seeded = system.peaks(start), start.reshape(system.shape).copy()
-    size = 10 * peaks[rows].max() if share < 1 and peaks[rows].any() else peaks.max() or 1.0
-    seeded[rows] = np.maximum(seeded[rows], 0) + share * size * ~system.is_fixed[rows]
+    hosts = np.delete(peaks, rows).max(initial=0.0) or 1.0
+    size = hosts / 2 if is_large else 0.1 * peaks[rows].max() or 0.01 * hosts
+    seeded[rows] = np.maximum(seeded[rows], 0) + size * ~system.is_fixed[rows]
     return sums.restored(system, seeded.ravel(), start)
 
 

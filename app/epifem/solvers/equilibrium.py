@@ -73,14 +73,13 @@ class Search:
                     return amounts
                 if fell and self._has_died_out(amounts, residual):
                     return None
+                first = np.where(first > 0, first, self.system.peaks(amounts))
+                self._require_bounded(amounts, first, changes, shift)
                 mean, elapsed = mean + amounts / shift, elapsed + 1 / shift
                 bold, last = shift if strains.max() > 0.01 else bold, changes.max()
                 shift = max(
                     shift / np.clip(0.7 / (strains.max() + 1e-9), 0.8, 100), equations.least
                 )
-            first = np.where(first > 0, first, self.system.peaks(amounts))
-            if (self.system.peaks(amounts) > 1e30 * first)[~self._is_living].any():
-                break
             if unstable_too and elapsed and (found := self.newton(mean / elapsed)) is not None:
                 return found
             residual = self._residual(amounts)
@@ -110,6 +109,15 @@ class Search:
                 return amounts
             last = changes.max()
         return None
+
+    def _require_bounded(
+        self, amounts: Floats, first: Floats, changes: Floats, shift: float
+    ) -> None:
+        """Give up on what still grows by a good share at each of the longest steps, or is vast."""
+        peaks, is_late = self.system.peaks(amounts), shift < 1e3 * self.equations.least
+        endless = is_late & (peaks > 1e3 * first) & (changes > 0.2) & (peaks >= self._highest)
+        for row in np.flatnonzero((endless & ~self._is_living) | (peaks > 1e100 * first))[:1]:
+            raise NoEquilibrium(f"{self.system.model.names[row]} grows without bound")
 
     def _residual(self, amounts: Floats) -> Floats:
         self._highest = np.maximum(self._highest, self.system.peaks(amounts))

@@ -116,7 +116,8 @@ class PeriodMap:
         """x after one period. `watch` is shown each step's size, with x at each of its ends."""
         system, backward = self.system, self.system.backward
         self._linear.weights[:] = 1 / self.units
-        self._errors = []
+        self._errors, x = [], x.copy()
+        x[system.jacobian.fixed] = 0  # or they would be a mode of their own, with multiplier 1
         for times in self.grid.stretches()[:: -1 if backward else 1]:
             # Formulas are evaluated just inside a stretch, so on one side of each jump.
             window = times[0] * (1 + SAME_TIME) + 1e-300, times[-1] * (1 - SAME_TIME)
@@ -159,7 +160,7 @@ class PeriodMap:
             shift = 1 / (esdirk.GAMMA * size)
             # The preconditioner judges by the iterations that four digits take.
             iterations = round(4 * self._ksp.getIterationNumber() / self._digits)
-            self._linear.update(shift + self.rate, iterations)
+            self._linear.update(shift, iterations, self.rate)
             self._b.array_w[:], self._x.array_w[:] = shift * z / self.units, guess
             self._ksp.solve(self._b, self._x)
             if self._ksp.getConvergedReason() < 0:

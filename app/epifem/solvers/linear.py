@@ -57,20 +57,23 @@ class StepMatrix:
             np.divide(x.array_r, self.weights, out=self._work.array_w)
             self._inner.apply(self._work, y)
 
-    def update(self, shift: float, iterations: int | None) -> None:
-        """Follow a new Jacobian. `iterations` are the last solve's, if this preconditions it."""
-        self.shift, self._negated = shift, -self.weights
+    def update(self, shift: float, iterations: int | None, offset: float = 0.0) -> None:
+        """Follow a new Jacobian. `iterations` are the last solve's, if this preconditions it.
+
+        The matrix has shift + offset, where the offset is a growth rate that J has too.
+        """
+        self.shift, self._negated = shift + offset, -self.weights
         if iterations is None:
             return
         self._age += 1
-        method = self._choose(iterations)
+        method = self._choose(shift, iterations)
         if method != self.method:
             if self.method == Method.NODAL:
                 self._left_nodal_at = shift
             self.method = method
             self.close()
         if method == Method.NODAL:
-            self.jacobian.factorise_blocks(shift)
+            self.jacobian.factorise_blocks(self.shift)
             return
         moved = not 0.5 < self._filled_at / shift < 2
         if (
@@ -79,6 +82,7 @@ class StepMatrix:
             or (iterations > _STALE and self._age >= 4)
             or iterations > _SLOW
         ):
+            self._filled_at = shift
             self._refill()
 
     def assembled(self, into: Any = None) -> Any:
@@ -94,18 +98,18 @@ class StepMatrix:
             resource.destroy()
         self._inner = self._matrix = self._work = None
 
-    def _choose(self, iterations: int) -> Method:
+    def _choose(self, shift: float, iterations: int) -> Method:
         if self.method == Method.NODAL:
-            stiffness = self.jacobian.stiffness() / self.shift
+            stiffness = self.jacobian.stiffness() / shift
             if self._is_cheap:
                 return Method.WHOLE if iterations > _STALE or stiffness > 10 else Method.NODAL
             return Method.SPLIT if iterations > _NODAL_LIMIT or stiffness > 300 else Method.NODAL
-        if self.shift > 4 * self._left_nodal_at:
+        if shift > 4 * self._left_nodal_at:
             return Method.NODAL
         return Method.WHOLE if iterations > _SLOW and self._age == 1 else self.method
 
     def _refill(self) -> None:
-        self._filled_at, self._age = self.shift, 0
+        self._age = 0
         self._matrix = self.assembled(self._matrix)
         if self._inner is not None:
             self._inner.setUp()

@@ -70,8 +70,9 @@ class Tolerances:
         self.highest = np.maximum(self.highest, peaks)
         self._expected[peaks > self._expected] = 0
         sizes = np.maximum(np.maximum(peaks, self._expected), _EXTINCT * self.highest)
-        # No step can beat the rounding of its rates, or that of the time itself.
-        speeds = np.abs(peaks - self._peaks) / (t - self._time) if t > self._time else 0.0
+        # No step can beat the rounding of its rates, nor place an extinction better than the
+        # rounding of time. Growth gets no such allowance, or a step could pass through a blow-up.
+        speeds = (self._peaks - peaks) / (t - self._time) if t > self._time else 0.0
         self._speeds = np.maximum(speeds, 0.8 * self._speeds)
         noise = 100 * step * self._rounding + 1e-5 * self.relative * t * self._speeds
         self._peaks, self._time = peaks, t
