@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.jacobian import Jacobian
-from epifem.parallel import anywhere, total
+from epifem.parallel import total
 from epifem.solvers import esdirk
 from epifem.solvers.eigen import (
     Eigenpair,
@@ -181,6 +181,7 @@ def principal_rate(period_map: PeriodMap, mode: Floats, rate: float, is_uneven: 
     A mode that `is_uneven` may span so many orders of magnitude that each unknown needs its unit.
     """
     comm, period, last = period_map.comm, period_map.period, math.nan
+    period_map.fit_units(mode)
     for attempt in range(_ROUNDS):
         period_map.rate = rate
         after = period_map(mode)
@@ -209,16 +210,22 @@ def principal_rate(period_map: PeriodMap, mode: Floats, rate: float, is_uneven: 
             return Eigenpair(rate, mode)
         else:
             if is_uneven:
-                mode = period_map.units = envelope_of(period_map, np.abs(mode), comm)
+                mode = envelope_of(period_map, np.abs(mode), comm)
+                period_map.units = _local_units(period_map, mode)
             multiplier, mode = leading(period_map, period_map, mode, by_magnitude=False)
             if multiplier.real <= 0:
                 raise not_converged()
             found = rate + math.log(multiplier.real) / period
-            even = not is_uneven or not anywhere(
-                comm, np.abs(mode) < 1e-3 * period_map.units - 1e-240
-            )
-            rate, last = found, found if even else rate
+            # New units can change an uneven mode's rate, so two in a row must agree.
+            rate, last = found, rate if is_uneven else found
     raise not_converged()
+
+
+def _local_units(period_map: PeriodMap, envelope: Floats) -> Floats:
+    """One profile for all compartments, since one that is empty now may fill within the period."""
+    period_map.fit_units(envelope)
+    profile = (envelope / period_map.units).reshape(period_map.shape).max(axis=0)
+    return np.asarray(period_map.units * np.tile(profile, period_map.shape[0]))
 
 
 def leading(
