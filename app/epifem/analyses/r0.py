@@ -85,7 +85,7 @@ def r0(
         sensitivity=derivatives if with_sensitivity else None,
         elasticity=elasticities if with_sensitivity else None,
         nodes=refined.outcome.fields.space.node_count,
-        error=refined.error,
+        error=refined.error and max(refined.error, with_sensitivity * _DIFFERENCING_ERROR / 10),
         seconds=time.perf_counter() - began,
         warnings=refined.outcome.warnings + refined.warnings,
         _fields=refined.outcome.fields,
