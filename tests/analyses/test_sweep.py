@@ -78,3 +78,14 @@ def test_ranks_share_the_points_and_keep_their_order(tmp_path):
     expected = [4 / (1.05 * (math.pi**2 / row["m"] ** 2 + 1.01)) for row in rows]
     assert [row["r0"] for row in rows] == pytest.approx(expected, rel=1e-6)
     assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 6
+
+
+def test_strain_that_lost_at_one_point_can_win_at_the_next():
+    strains = {
+        "S": {"rate": "1 - S - 2*S*A - b*S*B"},
+        "A": {"rate": "2*S*A - A", "new_infections": "2*S*A"},
+        "B": {"rate": "b*S*B - B", "new_infections": "b*S*B"},
+    }
+    made = study(strains, sized(INTERVAL, 1), parameters={"b": 1}, initial={"S": 1})
+    rows = epifem.sweep(made, {"b": [1.5, 4]}, "steady").rows
+    assert [row["totals"]["S"] for row in rows] == pytest.approx([1 / 2, 1 / 4])

@@ -166,11 +166,8 @@ def _search(
     system, guesses = equations.system, meshes.carry.guesses
     rows = [row for row, c in enumerate(system.model.compartments) if c.infected]
     found = None
-    if earlier := guesses.get("steady"):
-        space, nodal, extent = earlier
-        if len(nodal) == system.shape[0] and np.array_equal(extent, meshes.habitat.bounds):
-            near = np.where(system.is_fixed, 0.0, transfer(space, nodal, system.space)).ravel()
-            found = Search(equations, sums, rows).newton(sums.restored(system, near, start))
+    if (near := _earlier_state(system, meshes, rows)) is not None:
+        found = Search(equations, sums, rows).newton(sums.restored(system, near, start))
     try:
         if found is None:
             found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, False))
@@ -185,12 +182,23 @@ def _search(
     if found is None:  # below R0 = 1 an endemic state may still exist, which a large outbreak finds
         with suppress(NoEquilibrium):
             found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, True))
-    guesses["steady"] = (
-        None
-        if found is None
-        else (system.space, found.reshape(system.shape), meshes.habitat.bounds)
-    )
+    guesses["steady"] = None if found is None else (meshes.study, system.space, found)
     return found
+
+
+def _earlier_state(system: System, meshes: Meshes, rows: list[int]) -> Floats | None:
+    """The last state that was found, on this mesh, if it makes a sound start."""
+    if not (earlier := meshes.carry.guesses.get("steady")):
+        return None
+    study, space, amounts = earlier
+    if (study.domain, study.model.names) != (meshes.study.domain, system.model.names):
+        return None
+    nodal = transfer(space, amounts.reshape(system.shape[0], space.owned), system.space)
+    peaks = system.peaks(nodal)[rows]
+    # A strain that died out in another study would never get its chance in this one.
+    if study is not meshes.study and (peaks <= 1e-9 * peaks.max(initial=0.0)).any():
+        return None
+    return np.where(system.is_fixed, 0.0, nodal).ravel()
 
 
 def _seeded(

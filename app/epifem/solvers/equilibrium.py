@@ -92,7 +92,7 @@ class Search:
         self._highest = np.maximum(self._highest, self.system.peaks(amounts))
         residual, last, start = self._try(amounts), np.inf, self._level(amounts)
         for _ in range(_NEWTON_STEPS):
-            if residual is None or self._level(amounts) < 1e-6 * start:
+            if residual is None or self._level(amounts) <= 1e-6 * start:
                 return None
             step = self._step(self.equations.least, amounts, residual)
             strains, changes = self._judge(amounts, step)

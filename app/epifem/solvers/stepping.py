@@ -90,13 +90,11 @@ class Stepper:
         for begin, finish in itertools.pairwise([start, *timeline.jumps(start, end), end]):
             inside = stops[slice(*np.searchsorted(stops, [begin, finish]))].tolist()
             window = (begin * (1 + SAME_TIME) + 1e-300, finish * (1 - SAME_TIME))
-            self._awaits_events = False
+            has_events = bool(timeline.events_at(finish))
             for _ in self._smoothly([*inside, finish], window, end - start):
-                self._awaits_events = is_reached(finish, self.t) and bool(
-                    timeline.events_at(finish)
-                )
+                self._awaits_events = has_events and is_reached(finish, self.t)
                 yield
-            if timeline.events_at(finish):
+            if has_events:
                 self._implicit.replace_state(self.system.after_events(finish, self.amounts))
                 self._awaits_events, self.stretch = False, self.stretch + 1
                 yield
@@ -119,11 +117,8 @@ class Stepper:
                     bound = min(longest, self._windows.longest_step(self.t, clock, state))
                     self._step(_toward(min(self._size, bound), stop - self.t))
                 else:
-                    size = (
-                        stop - self.t
-                        if stop - self.t < self.control.step * (1 + 1e-6)
-                        else self.control.step
-                    )
+                    is_last = stop - self.t < self.control.step * (1 + 1e-6)
+                    size = stop - self.t if is_last else self.control.step
                     for _ in range(self.control.parts):
                         self._step(size / self.control.parts)
                 if is_reached(stop, self.t):
