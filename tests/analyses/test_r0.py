@@ -240,5 +240,5 @@ def test_dilution_by_growth_can_tip_a_population_below_its_allee_threshold():
 
 
 def test_state_that_depends_on_the_way_there_is_followed_closely():
-    vaccine = {"compartments.Z.rate": "-Z", "initial.Z": 1}
-    assert_r0(mass_action({"rate": "-S*Z"}, **vaccine), 2 / math.e)
+    vaccine = {"compartments.Z.rate": "-Z", "initial.Z": 1, "compartments.S.rate": "-S*Z"}
+    assert_r0(mass_action({}, **vaccine), 2 / math.e)

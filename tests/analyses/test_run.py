@@ -273,9 +273,10 @@ def test_result_has_arrays_and_a_dolfinx_function():
 @pytest.mark.parametrize("window", ["0.5 < v < 0.501", "abs(v - 0.5005) < 0.0005"])
 def test_window_on_the_state_is_not_stepped_over(window):
     passing = study(
-        {"u": {"rate": f"-5*u*({window})"}, "v": {"rate": 0.01}}, ONE_CELL, 100, initial={"u": 1}
+        {"u": {"rate": f"-5*u*({window})"}, "v": {"rate": 0.01}}, end=100, initial={"u": 1}
     )
-    assert epifem.run(passing).totals["u"] == pytest.approx(math.exp(-0.5), rel=1e-4)
+    result = epifem.run(passing, accuracy=1e-4)
+    assert_matches(result.totals["u"], (math.exp(-0.5), 0), result, 1e-4)
 
 
 def test_jump_in_diffusion_that_no_vertex_follows_keeps_its_resistance():
