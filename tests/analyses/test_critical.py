@@ -40,3 +40,15 @@ def test_two_crossings_within_the_range_are_noticed():
     humped = logistic_infection().with_values({"parameters.p": 0, "beta": "1/(1 + (p - 2)^2)"})
     with pytest.warns(epifem.EpifemWarning, match="crosses 1 again"):
         assert epifem.critical(humped, "p", (0, 5)).value == pytest.approx(1, rel=1e-4)
+
+
+def test_range_may_end_at_a_cull_that_removes_everyone():
+    culled = logistic_infection(time={"period": 1}, events=[{"every": 1, "set": {"I": "I"}}])
+    culled = culled.with_values(
+        {"parameters.q": 1, "events.0.set.I": "(1 - q)*I", "domain.size": 1}
+    )
+    assert epifem.critical(culled, "q", (0, 1)).value == pytest.approx(1 - math.exp(-1.5), rel=1e-5)
+    assert (epifem.r0(culled).r0, epifem.r0(culled).growth_rate) == (0, None)
+    assert epifem.steady(culled).multiplier == [0, 0]
+    with pytest.warns(epifem.EpifemWarning, match="events after t = 2 are left out"):
+        epifem.r0(culled, at=2)

@@ -215,3 +215,34 @@ def test_search_that_finds_nothing_is_an_error_and_leaves_no_result(tmp_path):
     with pytest.raises(epifem.NumericalError, match="did not converge"):
         epifem.steady(study({"u": {"rate": "1 + u^2", "diffusion": 1}}), out=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_turing_waves_far_shorter_than_the_habitat_are_resolved():
+    pair = {
+        "u": {"rate": "0.1 - u + u^2*v", "diffusion": 0.01},
+        "v": {"rate": "0.9 - u^2*v", "diffusion": 1},
+    }
+    wide = study(pair, INTERVAL | {"x": [0, 100]}, initial={"u": 1, "v": 0.9})
+    waves = np.linspace(0, 100, 2000)
+    fastest = max(
+        np.linalg.eigvals([[0.8 - 0.01 * w, 1], [-1.8, -1 - w]]).real.max() for w in waves
+    )
+    assert epifem.steady(wide).eigenvalue == pytest.approx([fastest, 0], rel=0.02)
+    with pytest.warns(epifem.EpifemWarning, match="stability may be wrong"):
+        epifem.steady(wide.with_values({"domain.size": 10}))
+
+
+@pytest.mark.parametrize("time", [{}, {"period": 1}])
+def test_r0_of_exactly_one_has_no_endemic_state(time):
+    result = epifem.steady(sis(sized(INTERVAL, 1), 1, initial={"S": 0.9, "I": 0.1}, time=time))
+    assert not result.endemic
+    assert result.totals == pytest.approx({"S": 1, "I": 0})
+
+
+def test_stable_endemic_state_is_preferred_to_the_saddle_below_it():
+    cases = "(0.8 + 4*I)*I*(1 - I)"
+    saddle = 0.4 - math.sqrt(0.11)
+    made = study(
+        {"I": {"rate": f"{cases} - I", "new_infections": cases}}, initial={"I": saddle / 1.1}
+    )
+    assert epifem.steady(made).totals["I"] == pytest.approx(0.4 + math.sqrt(0.11))

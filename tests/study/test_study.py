@@ -150,3 +150,9 @@ def test_file_that_uses_itself_is_refused(tmp_path):
     (tmp_path / "loop.toml").write_text('[model]\nuse = "loop.toml"')
     with pytest.raises(epifem.StudyError, match="leads back to itself"):
         epifem.load(tmp_path / "loop.toml")
+
+
+def test_dotted_key_reaches_into_a_list(foxes):
+    assert epifem.load(foxes).with_values({"domain.x[1]": 5, "domain.x.0": -1}).domain.x == (-1, 5)
+    with pytest.raises(epifem.StudyError, match="list of 2"):
+        epifem.load(foxes).with_values({"domain.x.2": 5})

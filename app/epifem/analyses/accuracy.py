@@ -37,12 +37,14 @@ class Resolution:
 class Headlines:
     """The numbers whose errors count, each relative to itself or to its `floor` if that is larger.
 
-    `steps` says how they depend on time steps: "adaptive", "fixed" or "none".
+    `steps` says how they depend on time steps: "adaptive", "fixed" or "none". `doubt` is an
+    error of the mesh that a solve knows of, although a coarser mesh may not show it.
     """
 
     values: Floats
     floors: Floats
     steps: str
+    doubt: float = 0.0
 
     def distance(self, other: "Headlines") -> Floats:
         """Each number's relative difference from another solve's."""
@@ -97,7 +99,8 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
             continue
         if not coarser:  # the other degree on the same mesh is all that there is to compare with
             coarser = [solves.required(replace(here, degree=4 - here.degree))]
-        space_error = _space_error([*coarser, outcome.headlines], here.degree)
+        headlines = outcome.headlines
+        space_error = max(_space_error([*coarser, headlines], here.degree), headlines.doubt)
         # What the mesh cannot mend does not call for a finer one.
         if space_error + min(time_error, _TIME_SHARE * accuracy) <= accuracy or level == finest:
             error = max(space_error + time_error, _SOLVER_ERROR)

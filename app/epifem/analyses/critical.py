@@ -11,6 +11,7 @@ from epifem.analyses.r0 import Outcome, invade
 from epifem.analyses.result import Result
 from epifem.errors import StudyError
 from epifem.parallel import Comm
+from epifem.study.regime import frozen_warnings
 from epifem.study.settings import FINEST_ACCURACY
 from epifem.study.study import Study, from_document
 
@@ -49,7 +50,8 @@ def critical(
     def growth(value: float) -> float:
         if value not in solved:
             solved[value] = solve(value, "growth_rate")
-        return solved[value].outcome.threshold.growth_rate
+        threshold = solved[value].outcome.threshold
+        return max(threshold.growth_rate, -100 * threshold.removal)  # a total cull gives −∞
 
     # R0 may rise above 1 and fall again within the range.
     spread = np.geomspace if low > 0 and high > 100 * low else np.linspace
@@ -78,7 +80,7 @@ def critical(
             break
         accuracy = max(min(accuracy, best.error) * wanted / error / 3, FINEST_ACCURACY)
         solved = {end: solved[end] for end in (low, other)}
-    warnings = best.outcome.warnings
+    warnings = best.outcome.warnings + frozen_warnings(study, at)
     if error is not None and error > wanted:
         warnings += (
             f"The estimated error is {error:.1e}, since R0 hardly changes with {key}.",

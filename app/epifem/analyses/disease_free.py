@@ -67,10 +67,12 @@ def disease_free_state(
     tolerance: float,
     everyone: bool = False,
     start: Floats | None = None,
+    near: Floats | None = None,
 ) -> DiseaseFree:
     """The state, or the orbit, of the compartments that an invasion needs or of `everyone`.
 
-    It is reached from [initial], or from the amounts in `start`. Collective.
+    It is reached from [initial], or from the amounts in `start`. An orbit is sought first `near`
+    the densities of a study that differs only slightly. Collective.
     """
     model, space, regime = system.model, system.space, meshes.long_run
     alone = model.given(prescribed(model)) if everyone else background(model)
@@ -85,8 +87,11 @@ def disease_free_state(
             first = own.initial(meshes.averages_initial)
             first = first if start is None else start.reshape(system.shape)[rows].ravel()
             try:
-                reach = _at_rest if regime.period is None else _orbit
-                computed, is_stepped = reach(own, first, meshes, tolerance)
+                if regime.period is None:
+                    computed, is_stepped = _at_rest(own, first, meshes, tolerance)
+                else:
+                    guess = None if near is None else own.amounts(regime.t, near[rows])
+                    computed, is_stepped = _orbit(own, first, meshes, tolerance, guess), True
             except NoEquilibrium as reason:
                 raise NumericalError(
                     f"{model.document.name}: found no disease-free state: without the "
@@ -141,24 +146,33 @@ def _at_rest(
     return (lambda t: densities), is_stepped
 
 
-def _orbit(system: System, start: Floats, meshes: Meshes, tolerance: float) -> tuple[Course, bool]:
+def _orbit(
+    system: System, start: Floats, meshes: Meshes, tolerance: float, guess: Floats | None
+) -> Course:
     regime = meshes.long_run
     amounts = run_between(system, start, 0.0, regime.t, tolerance)
-    invariants = conserved_sums(Samples(system.model, meshes.points, regime.times))
+    sums = conserved_sums(Samples(system.model, meshes.points, regime.times))
     with Shooting(system, regime, amounts, tolerance) as shooting:
-        for _ in range(_SETTLING_PERIODS):
-            change = shooting.residual(amounts)
-            amounts = amounts + change
-            if (system.peaks(change) <= 1e-14 * system.peaks(amounts)).all():
-                break
-        else:
-            found = Search(shooting, invariants, []).follow(amounts, unstable_too=False)
-            assert found is not None
-            # What is left of a population that dies out must not count in a ratio such as S/N.
-            if (is_gone := system.peaks(found) < 1e-9 * system.peaks(start)).any():
-                shooting.residual(np.where(np.repeat(is_gone, system.shape[1]), 0.0, found))
+        search = Search(shooting, sums, [])
+        if guess is None or search.newton(sums.restored(system, guess, amounts)) is None:
+            _settle_on_orbit(shooting, search, amounts)
         trajectory = shooting.trajectory
-    return (lambda t: system.densities(t, trajectory.at(t))), True
+    return lambda t: system.densities(t, trajectory.at(t))
+
+
+def _settle_on_orbit(shooting: Shooting, search: Search, start: Floats) -> None:
+    """Leave `shooting` with the orbit that a start leads to."""
+    system, amounts = shooting.system, start
+    for _ in range(_SETTLING_PERIODS):
+        change = shooting.residual(amounts)
+        amounts = amounts + change
+        if (system.peaks(change) <= 1e-14 * system.peaks(amounts)).all():
+            return
+    found = search.follow(amounts, unstable_too=False)
+    assert found is not None
+    # What is left of a population that dies out must not count in a ratio such as S/N.
+    if (is_gone := system.peaks(found) < 1e-9 * system.peaks(start)).any():
+        shooting.residual(np.where(np.repeat(is_gone, system.shape[1]), 0.0, found))
 
 
 def _require_no_source(system: System, regime: Regime, state: Course) -> None:

@@ -91,9 +91,7 @@ def periodic_threshold(
 
         growth_rate = rate(1.0, growth_guess)
         if growth_rate == -math.inf:
-            raise invasion.system.model.document.error(
-                ("events",), "remove every infected, so no outbreak outlasts a period and R0 is 0."
-            )
+            return Threshold(0.0, growth_rate, 1 / period_map.period, mode, has_new)
         growth_mode, noise = mode, tolerance / period_map.period
         removal = max(abs(decay_guess), abs(growth_rate - decay_guess), 1e4 * noise)
         r0: float | None = 0.0 if growth_rate < -noise else None

@@ -23,6 +23,7 @@ from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
 from epifem.parallel import Comm, anywhere
 from epifem.solvers.shooting import period_grid
+from epifem.study.regime import frozen_warnings
 from epifem.study.study import Study, require_compartments
 
 LEVERAGE = "R0 leverage"
@@ -33,10 +34,13 @@ _DIFFERENCING_ERROR = 1e-5  # of an elasticity
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class R0Result(Result):
-    """R0 and the growth rate of a small outbreak. `r0` is None if nothing removes the infected."""
+    """R0 and the growth rate of a small outbreak.
+
+    `r0` is None if nothing removes the infected, and `growth_rate` if an event removes them all.
+    """
 
     r0: float | None
-    growth_rate: float
+    growth_rate: float | None
     regime: str
     verdict: str
     at: float | None
@@ -78,7 +82,7 @@ def r0(
     }
     return R0Result(
         r0=threshold.r0,
-        growth_rate=threshold.growth_rate,
+        growth_rate=threshold.growth_rate if math.isfinite(threshold.growth_rate) else None,
         regime="steady" if study.time.period is None or at is not None else "periodic",
         verdict=_verdict(threshold, refined.error),
         at=at,
@@ -87,7 +91,7 @@ def r0(
         nodes=refined.outcome.fields.space.node_count,
         error=refined.error and max(refined.error, with_sensitivity * _DIFFERENCING_ERROR / 10),
         seconds=time.perf_counter() - began,
-        warnings=refined.outcome.warnings + refined.warnings,
+        warnings=refined.outcome.warnings + refined.warnings + frozen_warnings(study, at),
         _fields=refined.outcome.fields,
     )
 
@@ -158,7 +162,7 @@ def _headlines(
     values = [threshold.growth_rate, value, *(slope or 0.0 for slope in derivatives.values())]
     floors = [_SMALL_GROWTH * threshold.removal, _SMALL_R0]
     floors += [small / (abs(study.parameters[name]) or 0.1) for name in derivatives]
-    return Headlines(np.array(values), np.array(floors), steps)
+    return Headlines(np.nan_to_num(values, neginf=0), np.array(floors), steps)
 
 
 def _warnings(invasion: Invasion, threshold: Threshold, with_r0: bool) -> tuple[str, ...]:
@@ -186,6 +190,8 @@ def _warnings(invasion: Invasion, threshold: Threshold, with_r0: bool) -> tuple[
 
 def _verdict(threshold: Threshold, error: float | None) -> str:
     rate, doubt = threshold.growth_rate, error or 1e-9
+    if rate == -math.inf:
+        return "The disease does not invade: an event removes all the infected."
     if abs(rate) <= doubt * _SMALL_GROWTH * threshold.removal:
         return "The disease is at its threshold, to within the error."
     pace = f"every {math.log(2) / abs(rate):.3g} units of time"

@@ -105,7 +105,7 @@ def _changed(base: Base, estimate: Estimate, name: str, value: float) -> float:
     with moved(space, motion), System(model, space) as system:
         state = base.state
         if motion or new.long_run != old.long_run or _inputs(model) != _inputs(old.study.model):
-            state = disease_free_state(system, new, base.tolerance)
+            state = disease_free_state(system, new, base.tolerance, near=state.at(old.long_run.t))
         return estimate(system, state, new.long_run)
 
 

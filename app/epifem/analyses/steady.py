@@ -16,6 +16,7 @@ from epifem.analyses.infection import Samples, check_marking
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Gauges
+from epifem.analyses.stability import stability
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.faults import require_usable
@@ -27,9 +28,8 @@ from epifem.solvers.equilibrium import NoEquilibrium, Search
 from epifem.solvers.invariants import Invariants
 from epifem.solvers.settle import run_between
 from epifem.solvers.shooting import Shooting
+from epifem.study.regime import frozen_warnings
 from epifem.study.study import Study, require_compartments
-
-_TRACE = 1e-100  # of the infected, so that slopes at zero are taken from above
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -60,7 +60,6 @@ class SteadyResult(Result):
 @dataclass(frozen=True, eq=False)
 class _Outcome:
     result: SteadyResult
-    amounts: Floats
     headlines: Headlines
 
 
@@ -79,16 +78,21 @@ def steady(
     check_marking(samples)
     sums = conserved_sums(samples)
     refined = refine(meshes, lambda resolution: _solve(meshes, sums, resolution, disease_free))
-    outcome, resolution = refined.outcome, refined.resolution
-    with System(study.model, meshes.space(resolution.level)) as system:
-        result = _with_stability(outcome, system, meshes, sums, resolution.tolerance)
-        warnings = (
-            left_out_warnings(system, samples, meshes.averages_initial) if disease_free else ()
+    result, warnings = refined.outcome.result, refined.warnings + frozen_warnings(study, at)
+    if disease_free:
+        with System(study.model, meshes.space(refined.resolution.level)) as system:
+            warnings += left_out_warnings(system, samples, meshes.averages_initial)
+    elif not (result.endemic or result.stable) and any(
+        c.infected for c in study.model.compartments
+    ):
+        warnings += ("The disease-free state is unstable, but no endemic state was found.",)
+    if refined.error is None and refined.outcome.headlines.doubt:
+        warnings += (
+            "Waves too short for this mesh would grow faster than the leading eigenvalue, so the "
+            "stability may be wrong. Lower domain.size, or remove it.",
         )
     seconds = time.perf_counter() - began
-    return replace(
-        result, at=at, error=refined.error, seconds=seconds, warnings=warnings + refined.warnings
-    )
+    return replace(result, at=at, error=refined.error, seconds=seconds, warnings=warnings)
 
 
 def _equations(
@@ -154,9 +158,13 @@ def _solve(
             nodes=system.space.node_count,
             _fields=gauges.fields(t, densities),
         )
-    return _Outcome(
-        result, amounts, Headlines(values, floors, "adaptive" if is_stepped else "none")
-    )
+        doubt = 0.0
+        if resolution.is_candidate:
+            found = stability(equations, sums, amounts)
+            name = "multiplier" if regime.period else "eigenvalue"
+            leading: dict[str, Any] = {name: [found.value.real, found.value.imag]}
+            result, doubt = replace(result, stable=found.is_stable, **leading), found.doubt
+    return _Outcome(result, Headlines(values, floors, "adaptive" if is_stepped else "none", doubt))
 
 
 def _search(
@@ -165,12 +173,24 @@ def _search(
     """An equilibrium, with infection if the model has any. None if the infection dies out."""
     system, guesses = equations.system, meshes.carry.guesses
     rows = [row for row, c in enumerate(system.model.compartments) if c.infected]
-    found = None
-    if (near := _earlier_state(system, meshes, rows)) is not None:
-        found = Search(equations, sums, rows).newton(sums.restored(system, near, start))
+    near = _earlier_state(system, meshes, rows)
+    found = (
+        None
+        if near is None
+        else Search(equations, sums, rows).newton(sums.restored(system, near, start))
+    )
+    if found is None:
+        found = _search_afresh(equations, sums, start, rows)
+    guesses["steady"] = None if found is None else (meshes.study, system.space, found)
+    return found
+
+
+def _search_afresh(
+    equations: AtRest | Shooting, sums: Invariants, start: Floats, rows: list[int]
+) -> Floats | None:
+    system = equations.system
     try:
-        if found is None:
-            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, False))
+        found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, False))
     except NoEquilibrium as reason:
         if (found := Search(equations, sums, rows).newton(start)) is None:
             kind = "steady state" if isinstance(equations, AtRest) else "periodic orbit"
@@ -179,10 +199,12 @@ def _search(
                 f"{reason}. There may be none. See with `epifem run` what it does, and start "
                 "[initial] nearer."
             ) from None
-    if found is None:  # below R0 = 1 an endemic state may still exist, which a large outbreak finds
+    # Beyond a saddle, or below R0 = 1, there may be an endemic state that a large outbreak finds.
+    if rows and (found is None or stability(equations, sums, found).is_saddle):
         with suppress(NoEquilibrium):
-            found = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, True))
-    guesses["steady"] = None if found is None else (meshes.study, system.space, found)
+            large = Search(equations, sums, rows).follow(_seeded(system, sums, start, rows, True))
+            if large is not None and (found is None or stability(equations, sums, large).is_stable):
+                return large
     return found
 
 
@@ -224,38 +246,4 @@ def _without_infected(
         sums.restored(system, spared.ravel(), start)
         if sums
         else np.where(infected[:, None], 0.0, amounts).ravel()
-    )
-
-
-def _with_stability(
-    outcome: _Outcome, system: System, meshes: Meshes, sums: Invariants, tolerance: float
-) -> SteadyResult:
-    amounts, peaks = outcome.amounts.reshape(system.shape).copy(), system.peaks(outcome.amounts)
-    amounts[(peaks == 0) & [c.infected for c in system.model.compartments]] = _TRACE
-    amounts[system.is_fixed] = 0
-    sizes = np.where(peaks > 1e-12 * peaks.max(), peaks, peaks.max() or 1.0)
-    units = np.repeat(sizes, system.shape[1])
-    # A change with a part in every mode, which is the same on any number of ranks.
-    places = (system.space.points - meshes.habitat.bounds[0]) / meshes.habitat.extent
-    phases = (places + 0.3) ** 2 @ [137.0, 251.0][: places.shape[1]]
-    waves = (
-        np.sin(np.outer(1 + 0.37 * np.arange(len(sizes)), phases))
-        + np.cos(np.arange(len(sizes)))[:, None]
-    )
-    keep = sums.projection(system, units)
-    start = keep(units * np.where(system.is_fixed, 0.0, waves).ravel())
-    with ExitStack() as resources:
-        equations = _equations(system, meshes, amounts.ravel(), tolerance, resources)
-        value = complex(equations.leading(amounts.ravel(), start, units, keep))
-    # A continuum of states, as of SIR without births, has a neutral direction besides the sums.
-    if isinstance(equations, Shooting):
-        return replace(
-            outcome.result,
-            multiplier=[value.real, abs(value.imag)],
-            stable=abs(value) < 1 + 10 * tolerance,
-        )
-    return replace(
-        outcome.result,
-        eigenvalue=[value.real, abs(value.imag)],
-        stable=value.real < 100 * equations.least,
     )

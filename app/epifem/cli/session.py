@@ -123,7 +123,7 @@ class Session:
         def leave(number: int, frame: object) -> None:
             # An exception could land inside PETSc, or leave other ranks waiting.
             self._stop_display()
-            print("Interrupted. The outputs written so far are kept.", file=sys.stderr, flush=True)
+            print("Interrupted. Any outputs written so far are kept.", file=sys.stderr, flush=True)
             os._exit(128 + number)
 
         for number in (signal.SIGINT, signal.SIGTERM):

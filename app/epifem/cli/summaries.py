@@ -36,7 +36,7 @@ def r0(study: "Study", result: "R0Result") -> str:
     frozen = "" if result.at is None else f", frozen at t = {result.at:g}"
     return _lines(
         study.title,
-        f"{name} = {value}, growth rate = {result.growth_rate:.6g}{frozen}",
+        f"{name} = {value}, growth rate = {_figure(result.growth_rate)}{frozen}",
         result.verdict,
         _table({"dR0/dp": result.sensitivity, "elasticity": result.elasticity})
         if result.sensitivity and result.elasticity

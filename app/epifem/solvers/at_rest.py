@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
@@ -85,8 +86,20 @@ class AtRest:
                     return esdirk.exponent_of(found[0]) / size
         raise not_converged()
 
+    def unresolved_growth(self) -> float:
+        """The fastest growth of the waves that are too short for the mesh, after `leading`."""
+        rates = self._wave_rates(np.geomspace(0.05, 1e8, 60))
+        changing = rates.real[np.abs(rates) > 100 * self.least]  # not a total kept at each node
+        return float(largest(self.system.comm, changing.max(initial=-np.inf)))
+
     def _local_pace(self) -> float:
-        """The fastest growth or lasting oscillation of a wave, as if all were as at one node."""
+        """The fastest growth or lasting oscillation of any wave."""
+        rates = self._wave_rates(np.append(0.0, np.geomspace(1e-6, 1, 13)))
+        lasting = np.abs(rates[rates.real > -2 * np.abs(rates.imag)])
+        return float(largest(self.system.comm, lasting.max(initial=0.0)))
+
+    def _wave_rates(self, waves: Floats) -> NDArray[np.complex128]:
+        """The rates of waves as if all were as at one node. Each has its share of the stiffness."""
         jacobian = self.system.jacobian
         some = np.flatnonzero(~self.system.is_fixed.any(axis=0))
         some = some[:: len(some) // 200 + 1]
@@ -96,10 +109,7 @@ class AtRest:
         ):
             blocks[:, row, column] = values[some]
         damping = np.eye(jacobian.shape[0]) * jacobian.transport_diagonal().T[some, None]
-        waves = np.append(0.0, np.geomspace(1e-6, 1, 13))[:, None, None, None]
-        rates = np.linalg.eigvals(blocks + waves * damping)
-        lasting = np.abs(rates[rates.real > -2 * np.abs(rates.imag)])
-        return float(largest(self.system.comm, lasting.max(initial=0.0)))
+        return np.linalg.eigvals(blocks + waves[:, None, None, None] * damping).astype(complex)
 
     @contextmanager
     def _inverse(self, shift: float) -> Iterator[Operator]:

@@ -17,7 +17,6 @@ from epifem.parallel import largest
 from epifem.solvers.invariants import Invariants
 
 _ROUNDS, _STEPS_PER_ROUND, _NEWTON_STEPS = 6, 50, 25
-_EXTINCT = 1e-9
 
 
 class Equations(Protocol):
@@ -173,7 +172,11 @@ class Search:
 
     def _has_died_out(self, amounts: Floats, residual: Floats) -> bool:
         """Whether the living are all but gone, and not in a trough while the others recover."""
-        if self._level(amounts) > _EXTINCT:
+        # At R0 = 1 they dwindle so slowly that the least shift holds them up.
+        if self._level(amounts) > 300 * self.equations.least / self.equations.rate:
             return False
         _, changes = self._judge(amounts, self._step(self.equations.least, amounts, residual))
-        return bool(changes[~self._is_living].max(initial=0.0) < 1e-4)
+        others, living = (
+            changes[rows].max(initial=0.0) for rows in (~self._is_living, self._is_living)
+        )
+        return bool(others < 1e-4 and living > 0.25)

@@ -102,6 +102,8 @@ class Shooting:
         ) as tangent:
             tangent.units = units
             mode = keep(tangent(keep(tangent(start))))
+            if not self.system.peaks(mode).any():  # an event wipes out every change
+                return 0j
             self._fit(tangent, mode)
             while True:
                 value, mode = leading(

@@ -80,13 +80,12 @@ class Document:
         tables: list[Table] = [{}]
         for name, value in values.items():
             *path, last = self.key(name, source, value)
-            if path[:1] == ["events"]:  # a list is replaced whole, so its copy is changed
-                events = tables[-1].get("events") or _plain(self.content.get("events", []))
-                path, last, value = (
-                    [],
-                    "events",
-                    _with_event_key(events, [*path[1:], last], value, source),
-                )
+            for depth in range(1, len(path) + 1):  # a list is replaced whole, by a changed copy
+                items = _at(tables[-1], path[:depth]) or _at(self.content, path[:depth])
+                if isinstance(items, list):
+                    value = _with_item(items, [*path[depth:], last], value, f"{source}: {name}")
+                    *path, last = path[:depth]
+                    break
             if Layer("", tables[-1], Path()).depth((*path, last)) > _tables(tables[-1], path):
                 tables.append({})  # it reaches into a value that was just set, so it comes after
             table = reduce(lambda inner, part: inner.setdefault(part, {}), path, tables[-1])
@@ -232,19 +231,25 @@ def _merge(base: Table, top: Table, path: Key) -> Table:
     return merged
 
 
-def _with_event_key(events: Any, path: list[str], value: Any, source: str) -> Any:
-    """A list of events, with a key such as 0.every set."""
-    number, *inner = path
-    if not (
-        isinstance(events, list) and number.isdecimal() and int(number) < len(events) and inner
-    ):
-        raise StudyError(
-            f"{source}: events.{'.'.join(path)} is not a key of an event. Count the events from 0, "
-            "as in events.0.every."
-        )
-    change = reduce(lambda item, part: {part: item}, reversed(inner), _plain(value))
-    events[int(number)] = _merge(events[int(number)], change, ("events",))
-    return events
+def _at(content: Any, path: list[str]) -> Any:
+    return reduce(
+        lambda inner, part: inner.get(part) if isinstance(inner, dict) else None, path, content
+    )
+
+
+def _with_item(inner: Any, path: list[str], value: Any, subject: str) -> Any:
+    """A copy of a list or a table, with a value set at a path such as 0.every."""
+    if not path:
+        return _plain(value)
+    part, *rest = path
+    if not isinstance(inner, list):
+        table = inner if isinstance(inner, dict) else {}
+        return _merge(table, {part: _with_item(table.get(part), rest, value, subject)}, ("item",))
+    if not (part.isdecimal() and int(part) < len(inner)):
+        raise StudyError(f"{subject} reaches into a list of {len(inner)}. Count its items from 0.")
+    return [
+        _with_item(v, rest, value, subject) if k == int(part) else v for k, v in enumerate(inner)
+    ]
 
 
 def _is_flag(key: Key) -> bool:

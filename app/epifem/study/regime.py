@@ -50,6 +50,15 @@ def regime_of(study: Study, points: Floats, at: float | None = None) -> Regime:
     return Regime(_start_of_pulses(model, period), period)
 
 
+def frozen_warnings(study: Study, at: float | None) -> tuple[str, ...]:
+    """A warning if freezing a study stops events that would go on."""
+    if at is None or not any(schedule.every for schedule in study.model.schedules):
+        return ()
+    return (
+        f"With --at, the events after t = {at:g} are left out. To count them, use time.period.",
+    )
+
+
 def _require_periodic_formulas(model: Model, period: float, points: Floats) -> None:
     timeline, points = Timeline(model), points[:: len(points) // 16 + 1]
     # Windows between jumps, and brief pulses, are sampled however short they are.
