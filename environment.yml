@@ -20,7 +20,6 @@ dependencies:
   - rich
   - pyvista
   - pytest
-  - pytest-xdist
   - hypothesis
   - ruff
   - mypy

@@ -246,3 +246,11 @@ def test_stable_endemic_state_is_preferred_to_the_saddle_below_it():
         {"I": {"rate": f"{cases} - I", "new_infections": cases}}, initial={"I": saddle / 1.1}
     )
     assert epifem.steady(made).totals["I"] == pytest.approx(0.4 + math.sqrt(0.11))
+
+
+def test_hosts_in_a_thin_refuge_by_the_edge_are_not_lost():
+    # Rabid foxes die at the edge, so the foxes there are at their carrying capacity.
+    thin = epifem.load("rabies").with_values({"D": 0.01, "output.probes.edge": 0})
+    result = epifem.steady(thin)
+    assert result.probes["edge"]["S"] == pytest.approx(1000)
+    assert result.field("S").x.array.min() > 1

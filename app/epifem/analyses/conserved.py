@@ -28,7 +28,10 @@ def conserved_sums(samples: Samples) -> Invariants:
         ]
     )
     nodal, overall = _balances(changes, is_still), _balances(changes, is_closed)
-    return Invariants(nodal, [group for group in overall if group[~is_still].any()])
+    positive = [
+        k for k, c in enumerate(model.compartments) if is_still[k] and samples.vanishes(c.rate, [c])
+    ]
+    return Invariants(nodal, [group for group in overall if group[~is_still].any()], positive)
 
 
 def _balances(changes: Floats, allowed: np.ndarray) -> list[Floats]:

@@ -173,7 +173,7 @@ def _search(
     """An equilibrium, with infection if the model has any. None if the infection dies out."""
     system, guesses = equations.system, meshes.carry.guesses
     rows = [row for row, c in enumerate(system.model.compartments) if c.infected]
-    near = _earlier_state(system, meshes, rows)
+    near = _earlier_state(system, meshes, rows, sums.positive)
     found = (
         None
         if near is None
@@ -208,7 +208,9 @@ def _search_afresh(
     return found
 
 
-def _earlier_state(system: System, meshes: Meshes, rows: list[int]) -> Floats | None:
+def _earlier_state(
+    system: System, meshes: Meshes, rows: list[int], positive: list[int]
+) -> Floats | None:
     """The last state that was found, on this mesh, if it makes a sound start."""
     if not (earlier := meshes.carry.guesses.get("steady")):
         return None
@@ -216,6 +218,7 @@ def _earlier_state(system: System, meshes: Meshes, rows: list[int]) -> Floats | 
     if (study.domain, study.model.names) != (meshes.study.domain, system.model.names):
         return None
     nodal = transfer(space, amounts.reshape(system.shape[0], space.owned), system.space)
+    nodal[positive] = np.abs(nodal[positive])  # interpolation undershoots
     peaks = system.peaks(nodal)[rows]
     # A strain that died out in another study would never get its chance in this one.
     if study is not meshes.study and (peaks <= 1e-9 * peaks.max(initial=0.0)).any():

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
@@ -24,17 +25,20 @@ class AtRest:
         self.rate = max(system.typical_rates(t, amounts))
         # A conserved total makes J singular, to within its rounding.
         self.least = max(1e-9 * self.rate, 1e-13 * system.jacobian.stiffness())
-        self._amounts = amounts
+        self._amounts, self._residual = amounts, np.zeros_like(amounts)
 
     def residual(self, amounts: Floats) -> Floats:
         residual = self.system.rate(self.t, amounts)
         if np.isfinite(self.system.peaks(residual)).all():
-            self._amounts = amounts
+            self._amounts, self._residual = amounts, residual
         return residual
 
     def solve(self, shift: float, residual: Floats, sizes: Floats) -> Floats:
-        self.system.linearise(self.t, self._amounts)
-        with self._inverse(shift) as inverse:
+        own = self.system.linearise(self.t, self._amounts).blocks.diagonal().ravel()
+        # Where a few multiply, a long step would take them to the unstable zero. There it is
+        # kept short enough to double them. At a steady state this vanishes with the residual.
+        per_head = self._residual / np.where(self._amounts > 0, self._amounts, np.inf)
+        with self._inverse(shift + 2 * np.maximum(np.minimum(own, per_head), 0)) as inverse:
             return inverse(residual)
 
     def noise(self, amounts: Floats) -> Floats:
@@ -112,13 +116,15 @@ class AtRest:
         return np.linalg.eigvals(blocks + waves[:, None, None, None] * damping).astype(complex)
 
     @contextmanager
-    def _inverse(self, shift: float) -> Iterator[Operator]:
+    def _inverse(self, shift: float | Floats) -> Iterator[Operator]:
         """(shift − J)⁻¹."""
         matrix = self.system.jacobian.assemble()
         matrix.scale(-1.0)
-        matrix.shift(shift)
+        x, y = matrix.createVecs()
+        x.array_w[:] = shift
+        matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
         options = factorisation(matrix.getSize()[0], self.system.comm.size)
-        solver, (x, y) = preconditioner(matrix, "steady_", options), matrix.createVecs()
+        solver = preconditioner(matrix, "steady_", options)
 
         def inverse(vector: Floats) -> Floats:
             y.array_w[:] = vector

@@ -143,7 +143,11 @@ class Search:
         sizes = np.where(sizes > 0, sizes, self.system.peaks(residual) / self.equations.rate)
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         keep = self.invariants.projection(self.system, np.abs(amounts))
-        return keep(self.equations.solve(shift, keep(residual), sizes))
+        step = self.equations.solve(shift, keep(residual), sizes).reshape(self.system.shape)
+        for row in self.invariants.positive:
+            held = amounts.reshape(self.system.shape)[row]
+            step[row] = np.where(held > 0, np.maximum(step[row], -0.99 * held), step[row])
+        return keep(step.ravel())
 
     def _judge(self, amounts: Floats, step: Floats) -> tuple[Floats, Floats]:
         """Each compartment's strain, which is too much above 1, and its relative change."""

@@ -11,10 +11,15 @@ from epifem.solvers.eigen import Operator
 
 @dataclass(frozen=True, eq=False)
 class Invariants:
-    """The weights of sums that are kept at each node, and of others that are kept in total."""
+    """The weights of sums that are kept at each node, and of others that are kept in total.
+
+    The rows in `positive` are compartments that stay put and whose rate vanishes with them, so
+    that at no node can they cross zero.
+    """
 
     nodal: list[Floats]
     overall: list[Floats]
+    positive: list[int]
 
     def __bool__(self) -> bool:
         return bool(self.nodal or self.overall)
