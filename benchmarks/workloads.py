@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 HERE = Path(__file__).parent
-REPEATS = 3
+REPEATS = 2
 # The total of I at the end. W1's is its integral over the reference square, times rho(20)^2.
 TRUTH = {"w1": 1.8824911 * (4 / (1 + 3 * math.exp(-20))) ** 2, "w2": 204.14801}
 CASES = [

@@ -1,26 +1,16 @@
-"""Install an environment.yml from conda-forge on a machine that has no conda tool."""
+"""Install packages from conda-forge on a machine that has no conda tool: PREFIX SPEC..."""
 
 import asyncio
 import sys
-from pathlib import Path
 
 import rattler
 
 
-def dependencies(environment: Path) -> list[str]:
-    """The specs under `dependencies:`, which stand one to a line."""
-    listed = environment.read_text().partition("dependencies:")[2]
-    lines = (line.partition("#")[0].strip() for line in listed.splitlines())
-    return [line.removeprefix("- ") for line in lines if line]
-
-
-async def install(environment: Path, prefix: Path) -> None:
+async def install(prefix: str, specs: list[str]) -> None:
     machine = rattler.VirtualPackage.detect()
-    packages = await rattler.solve(
-        ["conda-forge"], dependencies(environment), virtual_packages=machine
-    )
+    packages = await rattler.solve(["conda-forge"], specs, virtual_packages=machine)
     await rattler.install(packages, prefix, show_progress=sys.stderr.isatty())
 
 
 if __name__ == "__main__":
-    asyncio.run(install(Path(sys.argv[1]), Path(sys.argv[2])))
+    asyncio.run(install(sys.argv[1], sys.argv[2:]))

@@ -28,7 +28,7 @@ from epifem.study.symbols import T
 type Course = Callable[[float], Floats]
 
 _SETTLING_PERIODS = 3
-_ROUGH = 1e-4  # the tolerance that is enough to tell which state is reached
+_ROUGH = 1e-3  # the tolerance that is enough to tell which state is reached
 
 
 @dataclass(frozen=True, eq=False)

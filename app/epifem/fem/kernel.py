@@ -5,6 +5,7 @@ No text of the user's reaches the C: each name becomes an index, and each number
 
 import ctypes
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from epifem.arrays import Floats
 from epifem.fem.compiler import compile_c
 from epifem.fem.nodal import NodalFormulas
 from epifem.study import functions as f
+
+type Symbols = tuple[tuple[Expr, ...], ...]  # the compartments, the scalars and the fields
 
 _FUNCTION = """
 void {name}(long n, double volume, const double *restrict scalars, const double *restrict fields,
@@ -34,16 +37,10 @@ class Kernel:
 
     def __init__(self, formulas: NodalFormulas) -> None:
         self.formulas = formulas
-        outputs = {
-            "rates": (formulas.bodies, "volume * {0}"),
-            # An infinite slope, as of sqrt(u) at 0, is of no use to Newton's method.
-            "slopes": (list(formulas.slopes.values()), "fabs({0}) < INFINITY ? {0} : 0"),
-            "magnitudes": ([_magnitude(body) for body in formulas.bodies], "volume * {0}"),
-        }
-        functions = (_function(name, formulas, *output) for name, output in outputs.items())
-        self.source = "#include <math.h>\n" + "".join(functions)
-        library = compile_c(self.source, formulas.space.comm)
-        self._functions = {name: library[name] for name in outputs}
+        inputs = (formulas.state, tuple(formulas.scalar_symbols), tuple(formulas.field_symbols))
+        source = _source(formulas.bodies, tuple(formulas.slopes.values()), inputs)
+        library = compile_c(source, formulas.space.comm)
+        self._functions = {name: library[name] for name in ("rates", "slopes", "magnitudes")}
         for function in self._functions.values():
             function.argtypes, function.restype = _ARGUMENTS, None
         self._inputs = formulas.scalars.ctypes.data, formulas.fields.ctypes.data
@@ -56,10 +53,22 @@ class Kernel:
         self._functions[name](nodes, volume, *self._inputs, amounts.ctypes.data, out.ctypes.data)
 
 
-def _function(name: str, formulas: NodalFormulas, outputs: Sequence[Expr], wrap: str) -> str:
-    inputs = {s: f"amounts[{k} * n + i] * dilution" for k, s in enumerate(formulas.state)}
-    inputs |= {s: f"scalars[{k}]" for k, s in enumerate(formulas.scalar_symbols)}
-    inputs |= {s: f"fields[{k} * n + i]" for k, s in enumerate(formulas.field_symbols)}
+@lru_cache(maxsize=64)
+def _source(rates: tuple[Expr, ...], slopes: tuple[Expr, ...], symbols: Symbols) -> str:
+    functions = (
+        _function("rates", symbols, rates, "volume * {0}"),
+        # An infinite slope, as of sqrt(u) at 0, is of no use to Newton's method.
+        _function("slopes", symbols, slopes, "fabs({0}) < INFINITY ? {0} : 0"),
+        _function("magnitudes", symbols, [_magnitude(rate) for rate in rates], "volume * {0}"),
+    )
+    return "#include <math.h>\n" + "".join(functions)
+
+
+def _function(name: str, symbols: Symbols, outputs: Sequence[Expr], wrap: str) -> str:
+    state, scalars, fields = symbols
+    inputs = {s: f"amounts[{k} * n + i] * dilution" for k, s in enumerate(state)}
+    inputs |= {s: f"scalars[{k}]" for k, s in enumerate(scalars)}
+    inputs |= {s: f"fields[{k} * n + i]" for k, s in enumerate(fields)}
     variables: dict[Expr, str] = {}
     statements = []
 

@@ -55,8 +55,10 @@ def principal(
                 if found is None:
                     raise not_converged()
                 value = found[0].real if math.isinf(shift) else shift - (1 / found[0]).real
-                mode, agrees = found[1], abs(value - last) <= 1e-8 * max(abs(value), scale)
-                is_even = not anywhere(comm, is_free & (np.abs(mode) < 1e-6 * units))
+                # One more power clears the rounding from the entries that nothing feeds.
+                mode = normalised(operator(found[1]), comm) if found[0] else found[1]
+                agrees = abs(value - last) <= 1e-8 * max(abs(value), scale)
+                is_even = not anywhere(comm, (mode != 0) & (np.abs(mode) < 1e-6 * units))
                 if converged and (agrees or is_even):
                     return Eigenpair(value, mode)
                 last = value

@@ -50,7 +50,7 @@ class Stepper:
         self.tolerances = Tolerances(system, relative)
         self._windows = Windows(system)
         self._implicit = Implicit(system, amounts, scheme, relative, fixed)
-        self._looseness = control.tolerance * self._implicit.slack
+        self._looseness = min(control.tolerance * self._implicit.slack, 0.1)
         self.interpolates = self._implicit.interpolates
         self.stretch = 0  # counts the smooth stretches of time
         self._size = 0.0
