@@ -80,7 +80,7 @@ def test_r0_on_an_l_shape_is_right_despite_its_singular_corner():
         {"shape": "polygon", "points": corners}, boundary={"all": {"I": 0}}
     )
     result = epifem.r0(hostile)
-    first_eigenvalue = 9.6397238440219  # Fox, Henrici and Moler's membrane
+    first_eigenvalue = 9.6397238440219  # of the L-shaped membrane
     assert_matches(result.growth_rate, (1.5 - 0.1 * first_eigenvalue, 0), result)
 
 

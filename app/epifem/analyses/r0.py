@@ -117,7 +117,7 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
         if not anywhere(system.comm, ~invasion.is_fixed):
             raise model.document.error(("domain", "size"), "leaves no node inside. Lower it.")
         state = disease_free_state(system, meshes, tolerance)
-        for t in regime.times:
+        for t in regime.times if resolution.level == 0 or resolution.is_candidate else ():
             require_usable(system, t, system.amounts(t, state.at(t)), invasion.rows)
         with_r0, grid = wanted != "growth_rate", None
         if regime.period is None:

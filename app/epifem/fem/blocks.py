@@ -59,8 +59,7 @@ class Blocks:
         self._execute(self._solve, x, self._factors, x)
 
     def _execute(self, program: Floats, *arrays: Floats) -> None:
-        addresses = (array.ctypes.data for array in arrays)
-        self._run(self.nodes, len(program), program.ctypes.data, *addresses)
+        self._run(self.nodes, len(program), program.ctypes.data, *[a.ctypes.data for a in arrays])
 
 
 def _elimination(size: int, rows: dict[Entry, int]) -> tuple[Program, Program]:

@@ -1,7 +1,7 @@
 """Elements whose nodes are a positive quadrature rule, so that the mass matrix is diagonal.
 
 On intervals they are Gauss-Lobatto elements. The cubic triangle is P3 with two quartic bubbles,
-from Cohen, Joly, Roberts and Tordjman (2001), SIAM J. Numer. Anal. 38, 2047-2078.
+which give it twelve nodes.
 """
 
 import math

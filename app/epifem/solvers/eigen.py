@@ -49,7 +49,7 @@ def principal(
                 gap = 1.0 if math.isinf(shift) or math.isnan(last) else shift - last
                 wanted = max(abs(last), scale) / gap if gap != 1.0 else 1.0
                 tolerance = min(_TOLERANCE * max(wanted, 1.0), _LOOSE)
-                found = dominant(operator, mode, comm, tolerance, 6, units)
+                found = dominant(operator, mode, comm, tolerance, 12, units, 12)
                 converged = found is not None
                 found = found or dominant(operator, mode, comm, _LOOSE, 200, units)
                 if found is None:

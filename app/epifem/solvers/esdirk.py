@@ -1,8 +1,8 @@
 """One step of a linear system x' = A(t) x, by an L-stable method of order 4.
 
-It is the implicit half of ARK4(3)6L[2]SA, from Kennedy and Carpenter (2003), Appl. Numer. Math.
-44, 139-181. An eigenvalue solver needs a map that is exactly linear, so it cannot use adaptive
-steps or Newton's method; and it needs an L-stable one, or stiff modes pass for slow ones.
+It is the implicit half of the pair ARK4(3)6L[2]SA. An eigenvalue solver needs a map that is
+exactly linear, so it cannot use adaptive steps or Newton's method; and it needs an L-stable one,
+or stiff modes pass for slow ones.
 """
 
 from collections.abc import Callable

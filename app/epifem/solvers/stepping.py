@@ -131,7 +131,9 @@ class Stepper:
         self.stretch += 1
         rate = self.tolerances.restart(self._implicit.clock(self.t), self.amounts, window[1], span)
         first = math.sqrt(self._looseness) / max(3 * rate, 1 / span)
-        self._size = max(first, 100 * SAME_TIME * self.t)
+        # Only BDF needs to start short. Where the formulas are merely frozen, nothing jumps.
+        kept = self._size if self.control.one_step and window[0] == window[1] else 0.0
+        self._size = max(first, kept, 100 * SAME_TIME * self.t)
 
     def _step(self, size: float) -> None:
         implicit, ts = self._implicit, self._implicit.ts
