@@ -15,10 +15,21 @@ dependencies:
   - pydantic
   - tomli-w
   - shapely
+  - pyproj
+  - pyogrio
+  - rasterio
+  - meshio
+  - h5py
+  - netcdf4
   - typer
   - rich
   - pyvista
+  - mesalib
+  - matplotlib-base
+  - pillow
+  - jinja2
   - pytest
+  - pytest-xdist
   - hypothesis
   - ruff
   - mypy
