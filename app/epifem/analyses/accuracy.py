@@ -66,7 +66,12 @@ class Refined[T]:
     outcome: T
     resolution: Resolution
     error: float | None
-    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...]  # on the mesh
+    shortfall: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.notes + self.shortfall
 
 
 def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refined[T]:
@@ -74,7 +79,7 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
     study = meshes.study
     start = Resolution(0, study.solver.degree, study.time.tolerance)
     if not meshes.is_refined:
-        return Refined(solve(replace(start, is_candidate=True)), start, None)
+        return Refined(solve(replace(start, is_candidate=True)), start, None, meshes.first.notes)
     accuracy, finest = study.solver.accuracy or DEFAULT_ACCURACY, meshes.finest
     tolerance = max(min(start.tolerance, 1e-3 * accuracy), TIGHTEST_TOLERANCE)
     solves, level = _Solves(solve, finest), min(2, finest)
@@ -104,8 +109,8 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
         # What the mesh cannot mend does not call for a finer one.
         if space_error + min(time_error, _TIME_SHARE * accuracy) <= accuracy or level == finest:
             error = max(space_error + time_error, _SOLVER_ERROR)
-            warnings = _shortfall(meshes, accuracy, error, time_error > space_error, steps)
-            return Refined(outcome, here, error, warnings)
+            shortfall = _shortfall(meshes, accuracy, error, time_error > space_error, steps)
+            return Refined(outcome, here, error, meshes.first.notes, shortfall)
         level += 1
 
 

@@ -76,15 +76,15 @@ def critical(
         slope = abs(growth(value + step) - growth(value)) / abs(step)
         doubt = best.error * float(best.outcome.headlines.floors[0]) + abs(growth(value))
         error = doubt / max(slope * size, 1e-300) + 1e-9
-        if error <= wanted or best.warnings or accuracy == FINEST_ACCURACY:
+        if error <= wanted or best.shortfall or accuracy == FINEST_ACCURACY:
             break
         accuracy = max(min(accuracy, best.error) * wanted / error / 3, FINEST_ACCURACY)
         solved = {end: solved[end] for end in (low, other)}
-    warnings = best.outcome.warnings + frozen_warnings(study, at)
+    warnings = best.outcome.warnings + best.notes + frozen_warnings(study, at)
     if error is not None and error > wanted:
         warnings += (
             f"The estimated error is {error:.1e}, since R0 hardly changes with {key}.",
-            *best.warnings,
+            *best.shortfall,
         )
     if other != high:
         warnings += (f"R0 crosses 1 again between {key} = {other:g} and {high:g}.",)

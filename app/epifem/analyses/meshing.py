@@ -114,7 +114,7 @@ class Meshes:
     def _plan(self) -> Plan:
         habitat, solver = self.habitat, self.study.solver
         surveys, moving = self._surveys
-        plan = Plan(solver.size or habitat.extent, cuts=self.cuts)
+        plan = Plan(solver.size or habitat.extent, cuts=self.cuts, roads=self.study.roads)
         if self.is_given:
             return plan
         size = habitat.extent / (4 if solver.degree == 3 else 16)

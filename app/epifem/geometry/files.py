@@ -60,7 +60,7 @@ def read_msh(path: Path, plan: Plan) -> Mesh:
 
 
 def write_msh(mesh: Mesh, path: Path) -> None:
-    """Save a mesh with its groups, in the MSH 4.1 format."""
+    """Save a mesh with its groups and roads, in the MSH 4.1 format."""
     dimension = mesh.dimension
     with session():
         habitat = gmsh.model.addDiscreteEntity(dimension)
@@ -70,7 +70,7 @@ def write_msh(mesh: Mesh, path: Path) -> None:
         cells = mesh.cells[:, np.argsort(order)] + 1
         gmsh.model.mesh.addElementsByType(habitat, kind, [], cells.ravel())
         gmsh.model.addPhysicalGroup(dimension, [habitat], name="habitat")
-        for name, facets in mesh.groups.items():
+        for name, facets in {**mesh.groups, **mesh.roads}.items():
             part = gmsh.model.addDiscreteEntity(dimension - 1)
             kind = next(iter(ELEMENTS[dimension - 1]))
             gmsh.model.mesh.addElementsByType(part, kind, [], facets.ravel() + 1)

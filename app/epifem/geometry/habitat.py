@@ -11,6 +11,7 @@ from epifem.arrays import Floats
 from epifem.errors import suggestion
 from epifem.geometry.interval import mesh_interval
 from epifem.geometry.mesh import Mesh, Plan
+from epifem.geometry.roads import with_roads
 from epifem.parallel import Comm, on_root
 from epifem.study.domain import Disc, DomainFile, Interval, Polygon
 from epifem.study.study import Study, check_dimension
@@ -47,12 +48,20 @@ class Habitat:
         """Make a mesh on rank 0, and give it to all. Collective."""
         sides = np.ptp(self.bounds, axis=0).tolist()
         cells = math.prod(max(side / plan.size, 1) * 1.5 for side in sides) / 1.5
+        for road in plan.roads:
+            if road.size and self.is_meshed:
+                problem = "does not apply to a finished mesh. Remove it, or set an accuracy."
+            elif road.size and 10 * self.extent / road.size > MAX_CELLS:
+                problem = f"gives more cells than the limit of {MAX_CELLS:.0e}. Raise it."
+            else:
+                continue
+            raise self.study.document.error(("roads", road.name, "size"), problem)
         if cells > MAX_CELLS:
             raise self.study.document.error(
                 ("domain", "size"),
                 f"gives about {cells:.0e} cells, over the limit of {MAX_CELLS:.0e}. Raise it.",
             )
-        return on_root(comm, lambda: self.make(plan))
+        return on_root(comm, lambda: with_roads(self.make(plan), plan.roads, self.study.document))
 
 
 def open_habitat(study: Study, comm: Comm) -> Habitat:

@@ -11,12 +11,15 @@ from epifem.study.domain import Interval
 
 
 def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
-    """Cells of the planned size, with a vertex on each cut."""
+    """Cells of the planned size, with a vertex on each cut and on each road that crosses."""
     left, right = domain.x
     margin = 1e-9 * (right - left)
-    cuts = sorted(cut.offset / cut.normal[0] for cut in plan.cuts if isinstance(cut, Line))
+    crossings = {
+        road.group: [line[0][0] for line in road.lines] for road in plan.roads if road.lines
+    }
+    cuts = [cut.offset / cut.normal[0] for cut in plan.cuts if isinstance(cut, Line)]
     ends = [left]
-    for cut in cuts:
+    for cut in sorted(itertools.chain(cuts, *crossings.values())):
         ends += [cut] * (ends[-1] + margin < cut < right - margin)
     pieces = (_vertices(a, b, plan)[:-1] for a, b in itertools.pairwise([*ends, right]))
     vertices = np.concatenate([*pieces, [right]])
@@ -24,6 +27,8 @@ def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
     steps = np.arange((len(vertices) - 1) * parts + 1)
     points = np.interp(steps / parts, np.arange(len(vertices)), vertices)
     groups = {"left": np.array([[0]]), "right": np.array([[steps[-1]]])}
+    for name, places in crossings.items():
+        groups[name] = np.abs(points[:, None] - places).argmin(axis=0)[:, None]
     return Mesh(points[:, None], np.column_stack([steps[:-1], steps[1:]]), groups)
 
 

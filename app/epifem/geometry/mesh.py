@@ -1,14 +1,17 @@
 """A mesh as plain arrays, and the plan from which one is made."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from epifem.arrays import Floats, Indices
+from epifem.study.roads import Road
 
 # How fast cells may grow with the distance from a spot.
-_GRADING = 0.6
+GRADING = 0.6
+SIDES_OF_CELL = {1: [[0], [1]], 2: [[1, 2], [0, 2], [0, 1]]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +19,15 @@ class Mesh:
     """Segments or triangles on the reference habitat.
 
     A row of `cells` holds the vertices and then, in a curved mesh, the middle of the edge that
-    faces each. `groups` holds the vertices of the facets in each named group.
+    faces each. `groups` holds the vertices of the facets in each named group, and `roads`
+    those on each road. `notes` tell the user what was changed in making it.
     """
 
     points: Floats
     cells: Indices
     groups: Mapping[str, Indices]
+    roads: Mapping[str, Indices] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -35,6 +41,23 @@ class Mesh:
     def corners(self) -> Indices:
         """The vertices of each cell."""
         return self.cells[:, : self.dimension + 1]
+
+    @property
+    def facets(self) -> Indices:
+        """The vertices of each side of each cell, in the order of the reference cell."""
+        return self.corners[:, SIDES_OF_CELL[self.dimension]].reshape(-1, self.dimension)
+
+    def keys(self, facets: Indices) -> Indices:
+        """One number for each facet, whichever way round its vertices are."""
+        low, high = facets.min(axis=-1).astype(np.int64), facets.max(axis=-1).astype(np.int64)
+        return (low * len(self.points) + high).ravel()
+
+    @cached_property
+    def outline(self) -> Indices:
+        """The vertices of the facets on the boundary."""
+        facets = self.facets
+        _, first, cells_at = np.unique(self.keys(facets), return_index=True, return_counts=True)
+        return facets[first[cells_at == 1]]
 
 
 @dataclass(frozen=True)
@@ -59,16 +82,17 @@ class Plan:
     """How to mesh a habitat.
 
     `spots` are places that need smaller cells, each as its coordinates and then its size.
-    Cell edges follow the `cuts`. Every cell is then halved `refinements` times.
+    Cell edges follow the `cuts` and the `roads`. Every cell is then halved `refinements` times.
     """
 
     size: float
     spots: tuple[tuple[float, ...], ...] = ()
     cuts: tuple[Cut, ...] = ()
     refinements: int = 0
+    roads: tuple[Road, ...] = ()
 
 
 def graded_size(spots: Floats, point: Floats) -> float:
     """The largest cell that some spots allow at a point."""
     distances = np.linalg.norm(spots[:, :-1] - point, axis=1)
-    return float(np.min(spots[:, -1] + _GRADING * distances, initial=np.inf))
+    return float(np.min(spots[:, -1] + GRADING * distances, initial=np.inf))

@@ -8,6 +8,7 @@ import gmsh
 import numpy as np
 
 from epifem.arrays import Floats, Indices
+from epifem.geometry.grading import grade
 from epifem.geometry.mesh import Mesh, Plan, graded_size
 
 # Gmsh's element types by dimension, straight and curved, with their nodes in the order of `Mesh`.
@@ -40,9 +41,12 @@ def session() -> Iterator[None]:
         gmsh.model.remove() if borrowed else gmsh.finalize()
 
 
-def generate(plan: Plan) -> None:
-    """Mesh the current model by a plan, following its curves to second order."""
-    gmsh.option.setNumber("Mesh.MeshSizeMax", plan.size)
+def generate(plan: Plan, fields: tuple[int, ...] = (), largest: float | None = None) -> None:
+    """Mesh the current model by a plan, following its curves to second order.
+
+    Some `fields` of sizes may let the cells grow past the plan's size, up to the `largest`.
+    """
+    gmsh.option.setNumber("Mesh.MeshSizeMax", largest or plan.size)
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 12)
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     gmsh.option.setNumber("Mesh.RecombineAll", 0)
@@ -51,7 +55,8 @@ def generate(plan: Plan) -> None:
     unsized = [
         p for p, own in zip(points, gmsh.model.mesh.getSizes(points), strict=True) if not own
     ]
-    gmsh.model.mesh.setSize(unsized, plan.size)
+    gmsh.model.mesh.setSize(unsized, largest or plan.size)
+    grade(plan, fields)
     if plan.spots:
         spots = np.array(plan.spots)
 

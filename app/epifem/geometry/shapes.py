@@ -1,5 +1,6 @@
-"""The meshes of polygons and discs."""
+"""The meshes of polygons and discs, with their roads."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -7,9 +8,13 @@ import gmsh
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.geometry.mesh import Circle, Cut, Line, Mesh, Plan
+from epifem.geometry.mesh import Circle, Line, Mesh, Plan
 from epifem.geometry.session import MeshingError, extract, generate, is_tangled, session
-from epifem.study.domain import SIDES, Disc, Polygon
+from epifem.study.domain import SIDES, Disc, HalfPlane, Polygon
+from epifem.study.roads import Road
+
+# How many times as large a half-plane's cells are at its depth as at its road.
+HALF_PLANE_GRADING = 3
 
 
 def mesh_shape(shape: Polygon | Disc, bounds: Floats, plan: Plan) -> Mesh:
@@ -17,11 +22,16 @@ def mesh_shape(shape: Polygon | Disc, bounds: Floats, plan: Plan) -> Mesh:
     # Gmsh's tolerances are absolute, so it is given a shape of about unit size.
     origin, unit = bounds[0], 2.0 ** round(math.log2(np.ptp(bounds, axis=0).max()))
     spots = tuple(tuple(((spot - np.r_[origin, 0]) / unit).tolist()) for spot in plan.spots)
+    roads = tuple(replace(road, size=road.size and road.size / unit) for road in plan.roads)
+    scaled = replace(plan, size=plan.size / unit, spots=spots, roads=roads)
     try:
         with session():
-            _draw(shape, origin, unit, plan.cuts)
+            notes = _name_roads(_draw(shape, origin, unit, plan), unit)
             _name_boundaries(shape, origin, unit)
-            generate(replace(plan, size=plan.size / unit, spots=spots))
+            if isinstance(shape, HalfPlane):
+                _generate_graded(scaled, bounds[1, 1] / unit)
+            else:
+                generate(scaled)
             if is_tangled():
                 raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
             mesh = extract()
@@ -29,10 +39,18 @@ def mesh_shape(shape: Polygon | Disc, bounds: Floats, plan: Plan) -> Mesh:
         if not plan.cuts:
             raise
         return mesh_shape(shape, bounds, replace(plan, cuts=()))
-    return replace(mesh, points=origin + unit * mesh.points)
+    return replace(mesh, points=origin + unit * mesh.points, notes=notes)
 
 
-def _draw(shape: Polygon | Disc, origin: Floats, unit: float, cuts: tuple[Cut, ...]) -> None:
+def _generate_graded(plan: Plan, depth: float) -> None:
+    field = gmsh.model.mesh.field.add("MathEval")
+    slope = (HALF_PLANE_GRADING - 1) / depth
+    gmsh.model.mesh.field.setString(field, "F", f"{plan.size:.17f} * (1 + {slope:.17f} * y)")
+    generate(plan, (field,), HALF_PLANE_GRADING * plan.size)
+
+
+def _draw(shape: Polygon | Disc, origin: Floats, unit: float, plan: Plan) -> dict[Road, set[int]]:
+    """Draw the habitat, and split it along the cuts and the roads. Gives each road's curves."""
     occ = gmsh.model.occ
 
     def point(place: Floats) -> int:
@@ -55,10 +73,38 @@ def _draw(shape: Polygon | Disc, origin: Floats, unit: float, cuts: tuple[Cut, .
         loops = [[occ.addLine(ring[i - 1], end) for i, end in enumerate(ring)] for ring in rings]
     surfaces = [(2, occ.addPlaneSurface([occ.addCurveLoop(loop)])) for loop in loops]
     habitat = occ.cut(surfaces[:1], surfaces[1:])[0] if len(surfaces) > 1 else surfaces
-    if cuts:
-        curves = [(1, line(cut) if isinstance(cut, Line) else circle(cut)) for cut in cuts]
-        occ.fragment(habitat, curves)
+    owners: list[Road] = []
+    curves = []
+    for road in plan.roads:
+        for polyline in road.lines:
+            points = [point((p - origin) / unit) for p in polyline]
+            curves += [(1, occ.addLine(*ends)) for ends in itertools.pairwise(points)]
+            owners += [road] * (len(points) - 1)
+    curves += [(1, line(cut) if isinstance(cut, Line) else circle(cut)) for cut in plan.cuts]
+    pieces = occ.fragment(habitat, curves)[1][len(habitat) :] if curves else []
     occ.synchronize()
+    found: dict[Road, set[int]] = {road: set() for road in owners}
+    for road, own in zip(owners, pieces, strict=False):
+        found[road].update(curve for _, curve in own)
+    return found
+
+
+def _name_roads(curves: dict[Road, set[int]], unit: float) -> tuple[str, ...]:
+    """Make a group of each road's curves in the habitat. Gives a note on those outside."""
+    surfaces = gmsh.model.getEntities(2)
+    inside = {curve for _, curve in gmsh.model.getBoundary(surfaces, False, False)}
+    inside |= {tag for s in surfaces for dim, tag in gmsh.model.mesh.getEmbedded(*s) if dim == 1}
+    notes = []
+    for road, own in curves.items():
+        if own & inside:
+            gmsh.model.addPhysicalGroup(1, sorted(own & inside), name=road.group)
+        if lost := unit * sum(gmsh.model.occ.getMass(1, curve) for curve in own - inside):
+            notes.append(
+                f"roads.{road.name} has a length of {lost:.6g} outside the habitat, which is "
+                "left out."
+            )
+    gmsh.model.removeEntities([(1, c) for own in curves.values() for c in own - inside])
+    return tuple(notes)
 
 
 def _name_boundaries(shape: Polygon | Disc, origin: Floats, unit: float) -> None:

@@ -29,6 +29,11 @@ class Polygon:
 
 
 @dataclass(frozen=True)
+class HalfPlane(Polygon):
+    """The rectangle that stands in for y > 0. All its sides but the bottom are artificial."""
+
+
+@dataclass(frozen=True)
 class Disc:
     radius: float
     center: Point
@@ -75,7 +80,8 @@ def _span(name: str, written: list[Written] | None, scope: Scope) -> Point:
     return ends
 
 
-def _point(key: Key, written: list[Written], scope: Scope) -> Point:
+def read_point(key: Key, written: list[Written], scope: Scope) -> Point:
+    """A point of the plane."""
     if len(written) != 2:
         raise scope.document.error(key, "needs two coordinates for each point, as in [0, 1].")
     return scope.numbers(key, written)
@@ -90,8 +96,14 @@ def _rectangle(section: DomainSection, scope: Scope) -> Domain:
     return Polygon(((left, bottom), (right, bottom), (right, top), (left, top)))
 
 
+def _half_plane(section: DomainSection, scope: Scope) -> Domain:
+    left, right = _span("x", section.x, scope)
+    depth = scope.positive(("domain", "depth"), section.depth or 0.0)
+    return HalfPlane(((left, 0.0), (right, 0.0), (right, depth), (left, depth)))
+
+
 def _disc(section: DomainSection, scope: Scope) -> Domain:
-    center = _point(("domain", "center"), section.center or [0.0, 0.0], scope)
+    center = read_point(("domain", "center"), section.center or [0.0, 0.0], scope)
     return Disc(scope.positive(("domain", "radius"), section.radius or 0.0), center)
 
 
@@ -99,7 +111,7 @@ def _polygon(section: DomainSection, scope: Scope) -> Domain:
     import shapely  # slow to import, and only polygons need it
 
     def ring(key: Key, written: list[list[Written]]) -> Ring:
-        points = [_point(key, point, scope) for point in written]
+        points = [read_point(key, point, scope) for point in written]
         distinct = tuple(p for i, p in enumerate(points) if p != points[(i + 1) % len(points)])
         if len(distinct) < 3:
             raise scope.document.error(key, "needs at least three different points.")
@@ -124,4 +136,5 @@ _SHAPES: dict[str, tuple[Callable[[DomainSection, Scope], Domain], list[str], li
     "rectangle": (_rectangle, ["x", "y"], []),
     "disc": (_disc, ["radius"], ["center"]),
     "polygon": (_polygon, ["points"], ["holes"]),
+    "half_plane": (_half_plane, ["x", "depth"], []),
 }

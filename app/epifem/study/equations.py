@@ -5,7 +5,8 @@ import math
 from sympy import Expr, S
 
 from epifem.study.events import read_event
-from epifem.study.model import Compartment, Condition, Growth, Model
+from epifem.study.exchange import read_exchanges
+from epifem.study.model import Compartment, Condition, Exchange, Growth, Model
 from epifem.study.schema import Outflow, StudyFile, Written
 from epifem.study.scope import Scope
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO
@@ -23,10 +24,9 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
         for name in conditions:
             scope.require_compartment(("boundary", boundary, name), name)
     events = [read_event(number, section, scope) for number, section in enumerate(file.events)]
+    values, exchanges = [v for _, v in events], read_exchanges(file, scope)
     model = Model(
-        tuple(
-            _compartment(name, file, scope, [v for _, v in events]) for name in file.compartments
-        ),
+        tuple(_compartment(name, file, scope, values, exchanges) for name in file.compartments),
         tuple(schedule for schedule, _ in events),
         _growth(file, scope),
         scope.constants,
@@ -44,7 +44,11 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
 
 
 def _compartment(
-    name: str, file: StudyFile, scope: Scope, events: list[dict[str, Expr]]
+    name: str,
+    file: StudyFile,
+    scope: Scope,
+    events: list[dict[str, Expr]],
+    exchanges: list[Exchange],
 ) -> Compartment:
     section = file.compartments[name]
 
@@ -75,6 +79,8 @@ def _compartment(
             if name in file.boundary[boundary]
         ),
         pulses=tuple((n, values[name]) for n, values in enumerate(events) if name in values),
+        road=section.on,
+        exchanges=tuple(e for e in exchanges if name in (e.source, e.target)),
     )
 
 
@@ -106,6 +112,16 @@ def _check_movement(compartment: Compartment, model: Model) -> None:
     if diffusion is not None and diffusion < 0:
         raise model.document.error(
             (*section, "diffusion"), f"is {diffusion:g}, but must not be negative."
+        )
+    if compartment.road and compartment.velocity:
+        raise model.document.error(
+            (*section, "velocity"), "does not apply on a road, which has no direction. Remove it."
+        )
+    for exchange in compartment.exchanges if diffusion == 0 and not compartment.road else ():
+        raise model.document.error(
+            exchange.key,
+            f"draws on {compartment.name}, which does not move and so cannot reach the road. "
+            f"Give it a `diffusion`, or use its value in the `rate` of {exchange.target}.",
         )
     if diffusion == 0 and any(constant(component) != 0 for component in compartment.velocity):
         raise model.document.error(

@@ -28,11 +28,25 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Exchange:
+    """The `flux` from the field's compartment `source` into `target`, per length of a `road`."""
+
+    road: str
+    source: str
+    target: str
+    flux: Expr
+
+    @property
+    def key(self) -> Key:
+        return ("compartments", self.target, "exchange", self.source)
+
+
+@dataclass(frozen=True)
 class Compartment:
-    """One density. Of two `conditions` that meet, the later wins.
+    """One density, in the field or on a `road`. Of two `conditions` that meet, the later wins.
 
     `pulses` are its values after events, by each event's number. A `tally` only adds up the
-    integral of that name.
+    integral of that name. Each of its `exchanges` is held by its partner too.
     """
 
     name: str
@@ -46,6 +60,8 @@ class Compartment:
     conditions: tuple[Condition, ...] = ()
     pulses: tuple[tuple[int, Expr], ...] = ()
     tally: str | None = None
+    road: str | None = None
+    exchanges: tuple[Exchange, ...] = ()
 
     @property
     def symbol(self) -> Symbol:
@@ -67,6 +83,8 @@ class Compartment:
             yield (*section, "velocity"), component
         for condition in self.conditions:
             yield ("boundary", condition.boundary, self.name), condition.formula
+        for exchange in self.exchanges:
+            yield exchange.key, exchange.flux
         for number, value in self.pulses:
             yield ("events", number, "set", self.name), value
 
@@ -84,6 +102,7 @@ class Compartment:
             new_infections=change(self.new_infections),
             conditions=tuple(replace(c, formula=change(c.formula)) for c in self.conditions),
             pulses=tuple((number, change(value)) for number, value in self.pulses),
+            exchanges=tuple(replace(e, flux=change(e.flux)) for e in self.exchanges),
         )
 
 
@@ -114,7 +133,10 @@ class Growth:
 
 @dataclass(frozen=True)
 class Model:
-    """Compartments on a growing habitat. A fixed habitat is ρ = 1."""
+    """Compartments on a growing habitat. A fixed habitat is ρ = 1.
+
+    A cross-section has `hidden_dimensions`, along which it is uniform but is diluted all the same.
+    """
 
     compartments: tuple[Compartment, ...]
     schedules: tuple[Schedule, ...]
@@ -123,6 +145,7 @@ class Model:
     numbers: tuple[str, ...]  # the constants that do not depend on others
     definitions: Mapping[Expr, Expr]
     document: Document
+    hidden_dimensions: int = 0
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -184,6 +207,11 @@ class Model:
                 if part not in seen and (coefficient := self.coefficient(part)).in_time:
                     seen.add(part)
                     yield key, coefficient
+
+    def road_of(self, formula: Expr) -> str | None:
+        """The road whose compartments a formula uses, to which it is then confined."""
+        used = formula.free_symbols
+        return next((c.road for c in self.compartments if c.road and c.symbol in used), None)
 
     def jumps_with_state(self, formula: Expr) -> bool:
         """Whether a formula jumps when a compartment passes some value, as I > 0.1 does."""

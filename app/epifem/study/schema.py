@@ -71,6 +71,8 @@ class CompartmentSection(Section):
     new_infections: Formula | None = None
     infected: bool | None = None
     disease_free: Formula | None = None
+    on: str | None = None
+    exchange: dict[str, Formula] = {}
 
 
 class DomainSection(Section):
@@ -82,6 +84,14 @@ class DomainSection(Section):
     center: Vector | None = None
     points: list[Vector] | None = None
     holes: list[list[Vector]] | None = None
+    depth: Formula | None = None
+    size: Formula | None = None
+
+
+class RoadSection(Section):
+    side: str | None = None
+    lines: list[list[Vector]] | None = None
+    group: str | None = None
     size: Formula | None = None
 
 
@@ -114,12 +124,18 @@ class SolverSection(Section):
     max_nodes: Formula | None = None
 
 
+class FrontSection(Section):
+    compartment: str
+    level: Formula
+
+
 class OutputSection(Section):
     every: Formula | None = None
     times: Vector | None = None
     probes: dict[str, Vector] = {}
     integrals: dict[str, Formula] = {}
     fields: bool = True
+    front: FrontSection | None = None
 
 
 class StudyFile(Section):
@@ -128,6 +144,7 @@ class StudyFile(Section):
     parameters: dict[str, Formula] = {}
     compartments: dict[str, CompartmentSection] = {}
     domain: DomainSection | None = None
+    roads: dict[str, RoadSection] = {}
     growth: GrowthSection | None = None
     boundary: dict[str, dict[str, Annotated[Written | Outflow, PlainValidator(_condition)]]] = {}
     initial: dict[str, Formula] = {}

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from sympy import Expr
 
+from epifem.errors import suggestion
 from epifem.study.domain import Point
 from epifem.study.lines import Key
-from epifem.study.schema import StudyFile, Written
+from epifem.study.schema import FrontSection, StudyFile, Written
 from epifem.study.scope import Scope
 
 DEFAULT_OUTPUTS = 50
@@ -35,6 +36,14 @@ class Solver:
 
 
 @dataclass(frozen=True)
+class Front:
+    """A front is where a compartment first reaches a level."""
+
+    compartment: str
+    level: float
+
+
+@dataclass(frozen=True)
 class Output:
     """`times` runs from 0 to the end. `beyond` holds those asked for that come after the end."""
 
@@ -43,6 +52,7 @@ class Output:
     probes: Mapping[str, Point]
     integrals: Mapping[str, Expr]
     fields: bool
+    front: Front | None
 
 
 def read_time(file: StudyFile, scope: Scope) -> Time:
@@ -101,7 +111,17 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
             for name, written in section.integrals.items()
         },
         fields=section.fields,
+        front=_front(section.front, scope) if section.front else None,
     )
+
+
+def _front(section: FrontSection, scope: Scope) -> Front:
+    if (name := section.compartment) not in scope.state:
+        raise scope.document.error(
+            ("output", "front", "compartment"),
+            f'is "{name}", which is not one. {suggestion(name, scope.state, "compartments")}',
+        )
+    return Front(name, scope.positive(("output", "front", "level"), section.level))
 
 
 def multiples(start: float, every: float, end: float) -> list[float]:

@@ -13,8 +13,10 @@ from sympy import Expr
 from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import read_model
+from epifem.study.exchange import check_places, check_roads
 from epifem.study.lines import Key
 from epifem.study.model import Model
+from epifem.study.roads import Road, read_roads
 from epifem.study.schema import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
@@ -32,6 +34,7 @@ class Study:
     document: Document
     model: Model
     domain: Domain | None
+    roads: tuple[Road, ...]
     time: Time
     solver: Solver
     output: Output
@@ -58,16 +61,21 @@ def from_document(document: Document) -> Study:
     """Validate a merged document."""
     file = validate(document.content, document.error)
     scope = Scope(document, file)
-    time = read_time(file, scope)
+    time, model = read_time(file, scope), read_model(file, scope)
+    domain = read_domain(file.domain, scope) if file.domain else None
     study = Study(
         title=file.model.title,
         document=document,
-        model=read_model(file, scope),
-        domain=read_domain(file.domain, scope) if file.domain else None,
+        model=model,
+        domain=domain,
+        roads=read_roads(file, domain, scope),
         time=time,
         solver=read_solver(file, scope),
         output=read_output(file, scope, time.end),
     )
+    check_places(model, study.output.integrals)
+    if domain:
+        check_roads(model, [road.name for road in study.roads])
     if study.domain and not isinstance(study.domain, DomainFile):
         check_dimension(study, 1 if isinstance(study.domain, Interval) else 2)
     return study
@@ -90,6 +98,8 @@ def formulas(study: Study) -> Iterator[tuple[Key, Expr]]:
 def check_dimension(study: Study, dimension: int) -> None:
     """Refuse what does not fit a habitat of this dimension."""
     error, model = study.document.error, study.model
+    for road in study.roads if dimension == 1 else ():
+        raise error(("roads", road.name), "needs a 2D habitat, but this is a line. Remove it.")
     for key, formula in formulas(study):
         if dimension == 1 and formula.free_symbols & {PHYSICAL[1], REFERENCE[1]}:
             raise error(key, "uses y, but the habitat is a line. Use x alone, or a 2D domain.")
