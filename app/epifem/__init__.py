@@ -11,7 +11,7 @@ from epifem.errors import EpifemError, EpifemWarning, MachineError, NumericalErr
 from epifem.version import __version__
 
 if TYPE_CHECKING:
-    from epifem.api import check, critical, mesh, models, new, r0, run, steady, sweep
+    from epifem.api import check, critical, mesh, models, new, r0, run, schema, steady, sweep
     from epifem.study.study import Study, load
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "new",
     "r0",
     "run",
+    "schema",
     "steady",
     "sweep",
 ]

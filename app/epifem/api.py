@@ -182,6 +182,11 @@ def new(model: str, *, comm: Comm | None = None) -> library.NewResult:
     return library.new(model)
 
 
+def schema(*, comm: Comm | None = None) -> library.SchemaResult:
+    """A JSON Schema of the study file, for editors."""
+    return library.schema()
+
+
 class _Reporter:
     """Tells a `Progress` how far each solve of a run has come."""
 

@@ -1,11 +1,14 @@
-"""`models` and `new`: the library, and a study file to start from."""
+"""`models`, `new` and `schema`: the library, a study file to start from, and its keys."""
 
+import json
 import tomllib
 from dataclasses import dataclass
+from typing import Any
 
 from epifem.analyses.result import Result
 from epifem.errors import StudyError, suggestion
 from epifem.study import library
+from epifem.study.json_schema import json_schema
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +29,16 @@ class NewResult(Result):
         return self.text
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SchemaResult(Result):
+    """A JSON Schema of the study file. As a string, it is the file that editors read."""
+
+    schema: dict[str, Any]
+
+    def __str__(self) -> str:
+        return json.dumps(self.schema, indent=2)
+
+
 def models() -> ModelsResult:
     listed = []
     for name in library.names():
@@ -39,3 +52,7 @@ def new(name: str) -> NewResult:
         hint = suggestion(name, library.names(), "library's models")
         raise StudyError(f'"{name}" is not in the library. {hint}')
     return NewResult(name=name, text=library.path(name).read_text(encoding="utf-8"))
+
+
+def schema() -> SchemaResult:
+    return SchemaResult(schema=json_schema())

@@ -6,20 +6,24 @@ from typing import Annotated
 import typer
 
 import epifem
-from epifem.cli import summaries
+from epifem.cli import completion, summaries
 from epifem.cli.session import Session, assignment, silence_other_ranks
 
 app = typer.Typer(
     help="Spatial epidemic models on growing habitats, from one TOML file.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 StudyName = Annotated[
-    str, typer.Argument(metavar="STUDY", help="A study file, or a library model's name.")
+    str,
+    typer.Argument(
+        metavar="STUDY",
+        help="A study file, or a library model's name.",
+        autocompletion=completion.studies,
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -208,7 +212,9 @@ def models(json: Json = False, debug: Debug = False) -> None:
 
 @app.command()
 def new(
-    model: Annotated[str, typer.Argument(help="A library model's name.")],
+    model: Annotated[
+        str, typer.Argument(help="A library model's name.", autocompletion=completion.models)
+    ],
     json: Json = False,
     debug: Debug = False,
 ) -> None:
@@ -216,6 +222,14 @@ def new(
     with Session(json, debug) as session:
         result = epifem.new(model)
         session.report(result, result.text.rstrip())
+
+
+@app.command()
+def schema(json: Json = False, debug: Debug = False) -> None:
+    """Print a JSON Schema of the study file, for editors."""
+    with Session(json, debug) as session:
+        result = epifem.schema()
+        session.report(result, str(result))
 
 
 def main() -> None:
