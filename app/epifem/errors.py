@@ -38,7 +38,7 @@ def suggestion(name: str, valid: Iterable[str], noun: str = "names") -> str:
     """A sentence that offers the valid name nearest to a wrong one, or else lists them."""
     names = list(valid)
     by_lowercase = {candidate.lower(): candidate for candidate in reversed(names)}
-    close = difflib.get_close_matches(name.lower(), by_lowercase, n=1)
+    close = difflib.get_close_matches(name[:100].lower(), by_lowercase, n=1)
     if close:
         return f'Did you mean "{by_lowercase[close[0]]}"?'
     if not names:

@@ -17,12 +17,12 @@ from epifem.analyses.run import RunResult, run
 from epifem.analyses.steady import SteadyResult, steady
 from epifem.errors import EpifemError, MachineError, StudyError, suggestion
 from epifem.parallel import Comm, together
+from epifem.study.ceilings import MAX_POINTS
 from epifem.study.document import read_value
 from epifem.study.study import Study, from_document, number
 
 type Row = dict[str, Any]
 
-MAX_POINTS = 1_000_000
 # Each command that can be swept, with the kind of its result.
 _COMMANDS: dict[str, tuple[Callable[..., Result], type[Result]]] = {
     "r0": (r0, R0Result),
@@ -65,9 +65,11 @@ def sweep(
     for key in vary:
         study.document.key(key, "--vary")
     keys = [f"parameters.{key}" if key in (*own_fields, "failed") else key for key in vary]
-    axes = [_values(study, key, values) for key, values in vary.items()]
-    if (count := math.prod(map(len, axes))) > MAX_POINTS:
-        raise StudyError(f"--vary gives {count} points, over the limit of {MAX_POINTS}.")
+    axes: list[list[Any]] = []
+    for key, given in vary.items():
+        axes.append(_values(study, key, given))
+        if (count := math.prod(map(len, axes))) > MAX_POINTS:
+            raise StudyError(f"--vary gives over {MAX_POINTS} points. Take fewer values.")
     carry, options = Carry(), {} if at is None else {"at": at}
 
     def solve(point: tuple[Any, ...]) -> tuple[Row, EpifemError | None]:
@@ -112,7 +114,8 @@ def _values(study: Study, key: str, given: str | Iterable[Any]) -> list[Any]:
     """The values of A:B:N, of A:B:N:log, of a list with commas, or of a sequence."""
     values: list[Any]
     if not isinstance(given, str):
-        values = [v.item() if isinstance(v, np.generic) else v for v in given]
+        taken = itertools.islice(given, MAX_POINTS + 1)
+        values = [v.item() if isinstance(v, np.generic) else v for v in taken]
     elif ":" not in given:
         values = [read_value(item) for item in given.strip().strip("[]").split(",") if item.strip()]
     else:
@@ -124,7 +127,11 @@ def _values(study: Study, key: str, given: str | Iterable[Any]) -> list[Any]:
 
 def _spaced(study: Study, key: str, parts: list[str]) -> list[float]:
     is_log = parts[3:] == ["log"]
-    if len(parts) != 3 + is_log or not parts[2].isdecimal() or not 0 < int(parts[2]) <= MAX_POINTS:
+    if (
+        len(parts) != 3 + is_log
+        or not parts[2].isdecimal()
+        or not 0 < float(parts[2]) <= MAX_POINTS
+    ):
         raise StudyError(
             f"--vary: {key}={':'.join(parts)} must be A:B:N or A:B:N:log, with N a whole number "
             f"from 1 to {MAX_POINTS}."

@@ -1,5 +1,6 @@
 """A study as it was written: layers of TOML, merged, with the origin of every key."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -12,13 +13,12 @@ import numpy as np
 
 from epifem.errors import StudyError, suggestion
 from epifem.study import library
-from epifem.study.lines import Key, key_lines
+from epifem.study.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_VALUES
+from epifem.study.lines import Key, line_of
 from epifem.study.schema import KEY_NAMES, StudyFile
+from epifem.study.text import read_toml
 
 type Table = dict[str, Any]
-
-MAX_BYTES = 10_000_000
-MAX_USES = 20
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,7 @@ class Layer:
 
     def place(self, key: Key) -> str:
         """The file and line of a key, or of the nearest table that would hold it."""
-        lines = key_lines(self.text)
-        known = (lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines)
-        return f"{self.name}:{line}" if (line := next(known, None)) else self.name
+        return f"{self.name}:{line}" if (line := line_of(self.text, key)) else self.name
 
     def depth(self, key: Key) -> int:
         """How many of the key's leading parts this layer has."""
@@ -73,13 +71,15 @@ class Document:
 
     def path(self, key: Key, written: str) -> Path:
         """Where a path points, given the key that holds it."""
-        return _locate(self.origin(key).folder, written)
+        return _locate(self.origin(key), key, written)
 
     def with_values(self, values: Mapping[str, Any], source: str) -> "Document":
         """The document with parameters or dotted keys set."""
         tables: list[Table] = [{}]
         for name, value in values.items():
             *path, last = self.key(name, source, value)
+            if len(path) > MAX_KEY_DEPTH:
+                raise StudyError(f"{source}: {name[:80]} has too many parts to be a key.")
             for depth in range(1, len(path) + 1):  # a list is replaced whole, by a changed copy
                 items = _at(tables[-1], path[:depth]) or _at(self.content, path[:depth])
                 if isinstance(items, list):
@@ -121,7 +121,7 @@ def read_value(text: str) -> Any:
     """A value from the command line: TOML, or failing that a formula."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+    except (ValueError, RecursionError):
         return text.strip()
 
 
@@ -129,9 +129,9 @@ def read(source: str | Path | Mapping[str, Any]) -> Document:
     """The document of a study file, a library model's name, or a dict of the file's shape."""
     if isinstance(source, Mapping):
         own = Layer("study", _plain(source), Path.cwd())
-    elif not Path(source).is_file() and str(source) in library.names():
+    elif not os.path.isfile(source) and str(source) in library.names():
         own = _read_file(library.path(str(source)))
-    elif not Path(source).exists():
+    elif not os.path.exists(source):
         hint = suggestion(str(source), library.names(), "library's models")
         raise StudyError(f"{source}: there is no such study file or library model. {hint}")
     else:
@@ -140,55 +140,47 @@ def read(source: str | Path | Mapping[str, Any]) -> Document:
 
 
 def _read_file(path: Path) -> Layer:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise StudyError(f"{path}: cannot be read as a study file: {error.strerror}.") from None
-    if len(raw) > MAX_BYTES:
-        raise StudyError(f"{path}: is over {MAX_BYTES // 10**6} MB, too large for a study file.")
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise StudyError(f"{path}:{line}: is not UTF-8 text. Save the file as UTF-8.") from None
-    text = re.sub(r"\r\n?", "\n", text)
-    try:
-        content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise _syntax_error(path, text, str(error)) from None
-    except RecursionError:
-        raise StudyError(f"{path}: is nested too deeply to be a study file.") from None
+    text, content = read_toml(path)
     return Layer(str(path), content, path.absolute().parent, text)
 
 
-def _syntax_error(path: Path, text: str, report: str) -> StudyError:
-    lines = text.rstrip().split("\n")
-    found = re.search(r"at line (\d+)", report)
-    number = min(int(found[1]), len(lines)) if found else len(lines)
-    line = lines[number - 1].strip()
-    if re.search("overwrite|twice", report):
-        fix = "Give each key and each section once."
-    elif re.search("[“”‘’]", line):
-        fix = 'Use straight quotes: ".'
-    elif re.search("[\u00a0\u2000-\u200b]", line):
-        fix = "It holds a no-break or invisible space. Retype its spaces."
-    elif not line.partition("=")[0].isascii():
-        fix = 'A key with letters such as β goes in quotes: "β" = 0.3.'
-    else:
-        fix = 'Write key = value, with decimals as 0.5 and formulas in quotes: rate = "-k*I".'
-    problem = report.partition(" (at ")[0].lower()
-    return StudyError(f"{path}:{number}: `{line[:80]}` is not valid TOML ({problem}). {fix}")
+def _check_size(layer: Layer) -> None:
+    """Refuse a layer that is past a limit, before any time goes into its formulas."""
+    values = characters = 0
+    pending: list[tuple[Key, Any]] = [((), layer.content)]
+    while pending:
+        key, held = pending.pop()
+        items = held.items() if isinstance(held, dict) else enumerate(held)
+        values += len(held)
+        if len(key) > MAX_KEY_DEPTH:
+            raise StudyError(f"{layer.name}: is nested too deeply to be a study file.")
+        if isinstance(held, dict) and len(held) > MAX_ENTRIES:
+            subject = dotted(key) or "the study"
+            raise StudyError(f"{layer.name}: {subject} has over {MAX_ENTRIES} keys. Remove some.")
+        for name, value in items if values <= MAX_VALUES else ():
+            if isinstance(value, dict | list):
+                pending.append(((*key, name), value))
+            elif isinstance(value, str):
+                characters += len(value)
+            elif isinstance(value, int) and value.bit_length() > 1000:
+                raise StudyError(f"{layer.name}: {dotted((*key, name))} must be a finite number.")
+        if values > MAX_VALUES or characters > MAX_TEXT:
+            raise StudyError(
+                f"{layer.name}: has over {MAX_VALUES} values or {MAX_TEXT} characters of "
+                "formulas. Move its data into files."
+            )
 
 
 def _with_used(layer: Layer, users: tuple[str, ...]) -> tuple[Layer, ...]:
     """A layer, after those that it names in `model.use`."""
+    _check_size(layer)
     section = layer.content.get("model")
     used = section.get("use") if isinstance(section, dict) else None
     if not isinstance(used, str):
         return (layer,)
-    place = f"{layer.place(('model', 'use'))}: model.use"
-    path = library.path(used) if used in library.names() else _locate(layer.folder, used)
+    key = ("model", "use")
+    place = f"{layer.place(key)}: model.use"
+    path = library.path(used) if used in library.names() else _locate(layer, key, used)
     if not path.is_file():
         hint = suggestion(used, library.names(), "library's models")
         raise StudyError(f'{place} names "{used}", which is no library model or file. {hint}')
@@ -200,8 +192,20 @@ def _with_used(layer: Layer, users: tuple[str, ...]) -> tuple[Layer, ...]:
     return (*_with_used(_read_file(path), (*users, str(path))), layer)
 
 
-def _locate(folder: Path, written: str) -> Path:
-    return (folder / Path(written.replace("\0", "")).expanduser()).resolve()
+def _locate(layer: Layer, key: Key, written: str) -> Path:
+    """Where a path points. One that was typed on Windows does so too."""
+    problem = "has a control character, such as \\n. Write a path with / in place of \\"
+    if not re.search(r"[\0-\x1f\ud800-\udbff]", written):
+        path = layer.folder / os.path.expanduser(written)
+        if not os.path.exists(path):
+            path = layer.folder / os.path.expanduser(written.replace("\\", "/"))
+        try:
+            return Path(os.path.realpath(path, strict=True))
+        except (FileNotFoundError, NotADirectoryError):
+            return Path(os.path.realpath(path))
+        except OSError as error:
+            problem = f"cannot be opened: {error.strerror}. Check the path"
+    raise StudyError(f"{layer.place(key)}: {dotted(key)} {problem}.")
 
 
 def _override(base: Table, top: Table) -> Table:
@@ -266,12 +270,14 @@ def _tables(content: Any, path: list[str]) -> int:
     return len(path)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, depth: int = 0) -> Any:
     """A copy of a Python value in the types that TOML has."""
+    if depth > MAX_KEY_DEPTH:
+        raise StudyError("The study is nested too deeply, or holds itself.")
     if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
+        return {str(name): _plain(item, depth + 1) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [_plain(item, depth + 1) for item in value]
     return str(value) if isinstance(value, Path) else False if value is None else value

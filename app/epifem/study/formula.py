@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
@@ -12,18 +13,32 @@ from sympy import Expr, S
 
 from epifem.errors import suggestion
 from epifem.study import functions as f
+from epifem.study.ceilings import MAX_LENGTH, MAX_NESTING
 
 KEYWORDS = ("and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
-MAX_LENGTH = 20_000
-MAX_NESTING = 40
 
 _NUMBER = re.compile(r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
-    | {"²": "^2", "³": "^3"}
+    | {"—": "-", "‐": "-", "‑": "-", "∗": "*", "∙": "*", "∕": "/", "⁄": "/", "（": "(", "）": ")"}
+    | dict.fromkeys("\u200b\u200e\u2060\u2061\ufeff", " ")  # invisible, and come with pasted text
 )
+_SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
+# What to write for the names that other languages have.
+_ELSEWHERE = {
+    "ln": "log(a)",
+    "log10": "log(a)/log(10)",
+    "pow": "a^b",
+    "e": "exp(1), or add it to [parameters]",
+    "if": "where(condition, a, b)",
+    "IF": "where(condition, a, b)",
+    "ifelse": "where(condition, a, b)",
+    "heaviside": "(a > 0)",
+    "np": "exp(a), with no prefix",
+    "math": "exp(a), with no prefix",
+}
 _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": f.Less,
     "<=": f.LessEqual,
@@ -70,13 +85,23 @@ def parse(text: str, names: Names) -> Expr:
     """The expression that a formula stands for."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(f"is longer than {MAX_LENGTH} characters. Split it into parameters.")
-    tokens = _TOKEN.findall(text.translate(_TYPOGRAPHY))
-    if not tokens:
+    if not (found := tokens(text)):
         raise FormulaError("is empty. Give a number or a formula.")
-    parser = _Parser(tokens, names)
+    parser = _Parser(found, names)
     value = parser.disjunction()
     parser.expect("")
     return value
+
+
+def tokens(text: str) -> list[str]:
+    """The numbers, names and signs of a formula, with those of print replaced by plain ones."""
+    text = _SUPERSCRIPTS.sub(lambda power: f"^{unicodedata.normalize('NFKC', power[0])} ", text)
+    return _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
+
+
+def translation(name: str) -> str:
+    """Advice on a name that another language has, if it is one."""
+    return f"Write {_ELSEWHERE[name]}." if name in _ELSEWHERE else ""
 
 
 class _Parser:
@@ -101,6 +126,11 @@ class _Parser:
         before, token = self.tokens[self.position - 1], self.tokens[self.position]
         if token == "":
             raise FormulaError('has a "(" that is never closed. Add a ")".')
+        if _NUMBER.fullmatch(before) and _NUMBER.fullmatch(token):
+            raise FormulaError(
+                f'has no operator between "{before}" and "{token}". Write a number with one '
+                'point and no spaces, and a product with "*".'
+            )
         if token == "(" or token[0].isalnum():
             raise FormulaError(
                 f'has no operator between "{before}" and "{token}". To multiply, write "*".'
@@ -113,11 +143,14 @@ class _Parser:
             return FormulaError(f'ends with "{self.tokens[-2]}". Add what should follow it.')
         fix = {
             ")": 'Check that each ")" has its "(" and a value before it.',
-            ",": "Write decimals with a point.",
+            ",": "Write decimals with a point, and no commas between thousands.",
             "=": 'Give only the right-hand side, and compare with "==".',
             "%": "Write a percentage as a fraction, and a remainder as mod(a, b).",
             "&": 'Write "and".',
             "|": 'Write "or", or abs(a).',
+            "√": "Write sqrt(a).",
+            "[": "Use round brackets.",
+            "{": "Use round brackets.",
         }.get(token, "Formulas are made of numbers, names, + - * / ^, comparisons and functions.")
         return FormulaError(f'has an unexpected "{token}". {fix}')
 
@@ -203,7 +236,7 @@ class _Parser:
                 f'To multiply, write "{name}*(…)".'
             )
         if name not in _FUNCTIONS:
-            hint = suggestion(name, _FUNCTIONS, "functions")
+            hint = translation(name) or suggestion(name, _FUNCTIONS, "functions")
             raise FormulaError(f'calls "{name}", which is not a function. {hint}')
         arguments = [self.disjunction()]
         while self.accept(","):

@@ -1,45 +1,55 @@
 """The line on which each key of a TOML text stands, which tomllib does not report."""
 
+import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 type Key = tuple[str | int, ...]
 
+# Comments, the four kinds of string, brackets and line ends.
+_MARK = re.compile(
+    r'#[^\n]*|"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*+"|' r"'{3}.*?'{3,5}|'[^']*'|[][{}\n]",
+    re.DOTALL,
+)
 
-def key_lines(text: str) -> dict[Key, int]:
-    """The first line that mentions each key or table of a valid TOML text."""
-    lines: dict[Key, int] = {}
+
+def line_of(text: str, key: Key) -> int | None:
+    """The first line of a valid TOML text with a key, or else with its nearest table."""
+    depth, line = 0, None
+    for path, number in _mentions(text):
+        if len(path) > depth and path == key[: len(path)]:
+            depth, line = len(path), number
+            if path == key:
+                break
+    return line
+
+
+def _mentions(text: str) -> Iterator[tuple[Key, int]]:
     table: Key = ()
-    for number, statement, content in _statements(text):
-        paths = list(_paths(content))
+    counts: Counter[Key] = Counter()
+    for number, statement in _statements(text):
+        paths = list(_paths(tomllib.loads(statement)))
         if statement.lstrip().startswith("["):
             table = paths[-1]
             if statement.lstrip().startswith("[["):
-                count = sum(len(key) == len(table) + 1 and key[:-1] == table for key in lines)
-                table = (*table, count)
+                counts[table] += 1
+                table = (*table, counts[table] - 1)
             paths.append(table)
         else:
             paths = [table + path for path in paths]
-        for path in paths:
-            lines.setdefault(path, number)
-    return lines
+        yield from ((path, number) for path in paths)
 
 
-def _statements(text: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
-    """Each header or assignment, which is the shortest run of lines that parses alone."""
-    statement, first = "", 1
-    for number, line in enumerate(text.split("\n"), start=1):
-        continued = bool(statement)
-        statement += line + "\n"
-        if continued and line.rstrip().endswith(",") and "#" not in line:
-            continue  # inside a long list
-        try:
-            content = tomllib.loads(statement)
-        except tomllib.TOMLDecodeError:
-            continue
-        yield first, statement, content
-        statement, first = "", number + 1
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """Each header or assignment, with its first line. It ends where no bracket is open."""
+    start, number, brackets = 0, 1, 0
+    for mark in _MARK.finditer(text + "\n"):
+        brackets += (mark[0] in ("[", "{")) - (mark[0] in ("]", "}"))
+        if mark[0] == "\n" and not brackets:
+            yield number, text[start : mark.end()]
+            start, number = mark.end(), number + text.count("\n", start, mark.end())
 
 
 def _paths(content: dict[str, Any]) -> Iterator[Key]:

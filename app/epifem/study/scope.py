@@ -1,22 +1,22 @@
 """What each name in a study's formulas stands for."""
 
 import math
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterator
 
 import sympy
 from sympy import Expr, Symbol
 
 from epifem.errors import suggestion
 from epifem.study import functions as f
+from epifem.study.ceilings import MAX_DEPTH, MAX_TERMS
 from epifem.study.document import Document
-from epifem.study.formula import KEYWORDS, NAME, FormulaError, parse
+from epifem.study.formula import KEYWORDS, NAME, FormulaError, parse, tokens, translation
 from epifem.study.limits import value_at
 from epifem.study.lines import Key
 from epifem.study.schema import StudyFile, Written
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO, T
 
-MAX_TERMS = 100_000
-MAX_DEPTH = 100
 _RESERVED = {str(symbol): symbol for symbol in (*PHYSICAL, *REFERENCE, T)} | {"pi": sympy.pi}
 
 
@@ -42,7 +42,8 @@ class Scope:
         self._check_names(file)
         if "rho" not in file.parameters:
             self._meanings["rho"] = RHO
-        for name in file.parameters:
+        self._spellings = {"π": "pi"} | {_folded(n): n for n in (*self._written, *self.state)}
+        for name in self._in_order():
             self.meaning(name)
 
     def __contains__(self, name: str) -> bool:
@@ -50,11 +51,14 @@ class Scope:
 
     def meaning(self, name: str) -> Expr:
         """The symbol or the formula that a name stands for."""
+        if name not in self and _folded(name) in self._spellings:
+            name = self._spellings[_folded(name)]
         if name not in self:
             known = [*self._written, *self.state, *_RESERVED]
             hint = suggestion(name, known, "defined names")
-            add = "" if hint.startswith("Did") else "Add it to [parameters]. "
-            raise FormulaError(f'uses "{name}", which is not defined. {add}{hint}')
+            if not hint.startswith("Did"):
+                hint = translation(name) or f"Add it to [parameters]. {hint}"
+            raise FormulaError(f'uses "{name}", which is not defined. {hint}')
         if name in self._reading:
             loop = " → ".join([*self._reading[self._reading.index(name) :], name])
             raise FormulaError(f"is defined in a circle: {loop}. Give one of these a value.")
@@ -102,6 +106,8 @@ class Scope:
 
     def number(self, key: Key, written: Written) -> float:
         """A formula in the constant parameters."""
+        if isinstance(written, float):
+            return written + 0.0  # which turns -0 into 0
         varying = (*self.state.values(), *PHYSICAL, *REFERENCE, T, RHO)
         return self._value(self.restricted(key, written, varying, "constant parameters"))
 
@@ -120,6 +126,19 @@ class Scope:
         if name not in self.state:
             hint = suggestion(name, self.state, "compartments")
             raise self.document.error(key, f"is not a compartment. {hint}")
+
+    def _in_order(self) -> Iterator[str]:
+        """The parameters, each after those that it uses, so that a long chain needs no stack."""
+        seen: set[str] = set()
+        path = [("", iter(self._written))]
+        while path:
+            used = next((n for n in path[-1][1] if n in self._written and n not in seen), None)
+            if used is not None:
+                seen.add(used)
+                written = self._written[used]
+                path.append((used, iter(tokens(written) if isinstance(written, str) else ())))
+            elif name := path.pop()[0]:
+                yield name
 
     def _value(self, constant: Expr) -> float:
         used = {symbol: self.constants[symbol] for symbol in constant.free_symbols}
@@ -142,7 +161,10 @@ class Scope:
         value = self.definitions.get(value, value)
         if value not in self._sizes:
             sizes = [(0, 0), *map(self._size, value.args)]
-            self._sizes[value] = 1 + sum(n for n, _ in sizes), 1 + max(d for _, d in sizes)
+            # SymPy multiplies out a whole power of a product, so each factor counts.
+            repeats = abs(int(value.exp)) if value.is_Pow else 1
+            terms = 1 + repeats * sum(n for n, _ in sizes)
+            self._sizes[value] = terms, 1 + max(d for _, d in sizes)
         return self._sizes[value]
 
     def _check_names(self, file: StudyFile) -> None:
@@ -152,9 +174,14 @@ class Scope:
                 taken = name == "rho" and (file.growth or section == "compartments")
                 if name in _RESERVED or name in KEYWORDS or taken:
                     raise self.document.error(key, "has a reserved name. Choose another.")
-                if not NAME.fullmatch(name):
+                if not NAME.fullmatch(name) or tokens(name) != [name]:
                     raise self.document.error(
                         key, "needs a name of letters, digits and _ that starts with a letter."
                     )
                 if section == "parameters" and name in self.state:
                     raise self.document.error(key, "is also a compartment. Rename one of them.")
+
+
+def _folded(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and the Greek mu."""
+    return unicodedata.normalize("NFKC", name)

@@ -7,6 +7,7 @@ import numpy as np
 from sympy import Expr
 
 from epifem.arrays import Floats
+from epifem.study.ceilings import MAX_EVENTS
 from epifem.study.evaluate import evaluate
 from epifem.study.functions import Cos, Exp, Floor, Mod, Sin, Tan
 from epifem.study.model import Model
@@ -14,7 +15,6 @@ from epifem.study.separate import parts_free_of
 from epifem.study.switches import changes, kinks, switches
 from epifem.study.symbols import REFERENCE, RHO, SAME_TIME, T, varies_in_time
 
-MAX_EVENTS = 1_000_000
 _SAMPLES = 2**15 + 1
 
 
