@@ -1,6 +1,6 @@
 """What every command's result has in common."""
 
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 
@@ -14,12 +14,14 @@ class Result:
 
     folder: str | None = None
     warnings: tuple[str, ...] = ()
+    report: str | None = field(default=None, metadata={"optional": True})
 
     def as_dict(self) -> dict[str, Any]:
         """The JSON object."""
         shown = [item.name for item in fields(self) if item.repr and not self._leaves_out(item)]
-        own = {name: getattr(self, name) for name in shown[2:]}
-        return own | {"folder": self.folder, "warnings": list(self.warnings)}
+        common = [item.name for item in fields(Result)]
+        shown.sort(key=common.__contains__)
+        return {name: getattr(self, name) for name in shown} | {"warnings": list(self.warnings)}
 
     def _leaves_out(self, item: Field[Any]) -> bool:
         return "optional" in item.metadata and getattr(self, item.name) is None

@@ -1,0 +1,1 @@
+"""Reports: one page and its figures, from a results folder or from a result in memory."""

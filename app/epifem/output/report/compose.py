@@ -1,0 +1,41 @@
+"""The report of a results folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+
+from epifem.analyses.result import Result
+from epifem.output.report.answer import answer, provenance
+from epifem.output.report.model import model_sections
+from epifem.output.report.page import Section, Text, write_page
+from epifem.output.report.pictures import pictures
+from epifem.output.report.results import read_results
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportResult(Result):
+    """The paths of the `figures`. That of the page is `report`."""
+
+    figures: list[str]
+
+
+def write_report(folder: Path) -> ReportResult:
+    """Write report.html and the figures in a results folder, from what it holds."""
+    results = read_results(folder)
+    about = results.study.get("model", {})
+    subtitle = f"The results of epifem {results.command}."
+    sections = [
+        Section("Result", list(answer(results.summary))),
+        Section("Figures", pictures(results)),
+        *model_sections(results),
+        Section("Computation", list(provenance(results.summary))),
+        Section("Study file", [Text(tomli_w.dumps(results.study), "code")], folded=True),
+    ]
+    page, figures = write_page(
+        folder,
+        about.get("title") or folder.resolve().name,
+        f"{subtitle} Source: {about['source']}" if about.get("source") else subtitle,
+        sections,
+    )
+    return ReportResult(folder=str(folder), report=str(page), figures=list(map(str, figures)))

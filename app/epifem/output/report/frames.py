@@ -1,0 +1,137 @@
+"""Fields on a mesh at a series of times, as plain arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from epifem.arrays import Floats, Indices
+from epifem.errors import StudyError
+from epifem.geometry.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Values at the `points` (x, y) of segments or triangles. Each rank's part has its own."""
+
+    t: float
+    points: Floats
+    cells: Indices
+    values: Mapping[str, Floats]
+
+    @property
+    def dimension(self) -> int:
+        return self.cells.shape[1] - 1
+
+    @cached_property
+    def outline(self) -> Floats:
+        """The ends of each edge that belongs to only one triangle."""
+        from scipy.spatial import KDTree
+
+        free = self.points[Mesh(self.points, self.cells, {}).outline]
+        # An edge between two ranks is there once for each.
+        seams = KDTree(free.mean(axis=1)).query_pairs(
+            1e-12 * np.abs(self.points).max(), output_type="ndarray"
+        )
+        return np.delete(free, seams.ravel(), axis=0)
+
+    def segments(self, name: str | None = None) -> Indices:
+        """The cells, or those on which a field has values."""
+        if name is None:
+            return self.cells
+        return self.cells[np.isfinite(self.values[name][self.cells]).all(axis=1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """A series whose frames are read one at a time, since all of them may not fit in memory."""
+
+    times: Sequence[float]
+    read: Callable[[int], Frame]
+
+    @property
+    def last(self) -> Frame:
+        return self.read(len(self.times) - 1)
+
+    def spread(self, most: int) -> list[int]:
+        """The numbers of all frames, or of those nearest to `most` evenly spaced times."""
+        if len(self.times) <= most:
+            return list(range(len(self.times)))
+        wanted = np.linspace(self.times[0], self.times[-1], most)
+        return sorted({int(np.abs(np.subtract(self.times, t)).argmin()) for t in wanted})
+
+    def nearest(self, t: float) -> Frame:
+        return self.read(int(np.abs(np.subtract(self.times, t)).argmin()))
+
+
+def still(frame: Frame) -> Frames:
+    """A series of one frame."""
+    return Frames([frame.t], lambda _: frame)
+
+
+def joined(parts: Sequence[Frame]) -> Frame:
+    """The ranks' parts as one frame."""
+    starts = np.cumsum([0, *(len(part.points) for part in parts)])
+    points = np.concatenate([part.points for part in parts])
+    return Frame(
+        parts[0].t,
+        np.pad(points, ((0, 0), (0, 2 - points.shape[1]))),
+        np.concatenate([part.cells + start for part, start in zip(parts, starts, strict=False)]),
+        {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
+    )
+
+
+def read_frames(path: Path) -> Frames | None:
+    """The series that a .pvd file lists, or None if there is no such file or it lists nothing."""
+    if not path.is_file():
+        return None
+    try:
+        listed = _elements(path, "DataSet")
+        times = [float(entry["timestep"]) for entry in listed]
+        indexes = [path.parent / entry["file"] for entry in listed]
+    except (KeyError, ValueError):
+        raise _damaged(path) from None
+
+    @lru_cache(maxsize=8)
+    def read(number: int) -> Frame:
+        index = indexes[number]
+        sources = [index.parent / piece.get("Source", "") for piece in _elements(index, "Piece")]
+        if not sources:
+            raise _damaged(index)
+        return joined([_read_piece(times[number], source) for source in sources])
+
+    return Frames(times, read) if times else None
+
+
+def _elements(path: Path, tag: str) -> list[dict[str, str]]:
+    try:
+        return [element.attrib for element in ElementTree.parse(path).iter(tag)]
+    except (ElementTree.ParseError, FileNotFoundError):
+        raise _damaged(path) from None
+
+
+def _read_piece(t: float, path: Path) -> Frame:
+    import pyvista
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    reader, errors = vtkXMLUnstructuredGridReader(), []
+    reader.SetFileName(str(path))
+    with pyvista.vtk_verbosity("off"):
+        reader.AddObserver("ErrorEvent", lambda *event: errors.append(event))
+        reader.Update()
+    grid = pyvista.wrap(reader.GetOutput())
+    if errors or not grid.n_cells:
+        raise _damaged(path)
+    values = {name: np.array(array, float) for name, array in grid.point_data.items()}
+    cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
+    return Frame(t, np.array(grid.points[:, :2], float), cells, values)
+
+
+def _damaged(path: Path) -> StudyError:
+    return StudyError(
+        f"{path}: is missing or damaged. Copy the results folder whole, or remove its .pvd files "
+        "for a report without fields."
+    )

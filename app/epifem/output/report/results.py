@@ -1,0 +1,111 @@
+"""What a report is made from, and how it is read from a results folder."""
+
+import csv
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.errors import StudyError
+from epifem.geometry.mesh import Mesh
+from epifem.output.folder import FORMAT
+from epifem.output.report.frames import Frames, read_frames
+
+type Columns = Mapping[str, Floats]
+
+_TABLES = ("totals", "probes", "critical", "front", "dispersion", "profile")
+_SERIES = ("fields", "roads", "arrival")
+UNFINISHED = "This run has not finished. The report shows what it had written."
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """A command's summary and study, with its tables and series under their files' names."""
+
+    summary: Mapping[str, Any]
+    study: Mapping[str, Any]
+    tables: Mapping[str, Columns] = field(default_factory=dict)
+    series: Mapping[str, Frames] = field(default_factory=dict)
+    mesh: Mesh | None = None
+
+    @property
+    def command(self) -> str:
+        return str(self.summary["command"])
+
+    @property
+    def in_km(self) -> bool:
+        return "map" in self.summary
+
+
+def read_results(folder: Path) -> Results:
+    """Read a results folder, and nothing outside it."""
+    summary = read_summary(folder)
+    try:
+        study = tomllib.loads((folder / "study.toml").read_text("utf-8-sig"))
+    except (FileNotFoundError, ValueError):
+        raise _damaged(folder / "study.toml") from None
+    tables = {name: _read_table(folder / f"{name}.csv") for name in _TABLES}
+    series = {name: read_frames(folder / f"{name}.pvd") for name in _SERIES}
+    return Results(
+        summary,
+        study,
+        {name: table for name, table in tables.items() if table},
+        {name: frames for name, frames in series.items() if frames},
+        _read_mesh(folder / "mesh.msh") if summary["command"] == "mesh" else None,
+    )
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A folder's summary. That of a run which was cut short says only so."""
+    path = folder / "summary.json"
+    if not path.is_file():
+        if (folder / "totals.csv").is_file():
+            return {"command": "run", "warnings": [UNFINISHED]}
+        problem = "holds no finished results" if folder.is_dir() else "is not a folder"
+        raise StudyError(f"{folder}: {problem}. Give the folder that a command's --out wrote.")
+    try:
+        summary = dict(json.loads(path.read_bytes()))
+        is_newer, _ = summary["format"] > FORMAT, summary["command"]
+    except (ValueError, KeyError, TypeError):
+        raise _damaged(path) from None
+    if is_newer:
+        raise StudyError(
+            f"{path}: has format {summary['format']}, but this epifem reads up to {FORMAT}. "
+            "Update epifem."
+        )
+    return summary
+
+
+def _read_table(path: Path) -> Columns:
+    if not path.is_file():
+        return {}
+    try:
+        # What follows the last line's end is a row that a run is still writing.
+        lines = path.read_text("utf-8-sig").split("\n")[:-1]
+        header, *rows = [row for row in csv.reader(lines) if row] or [[]]
+        values = np.array([[float(value or "nan") for value in row] for row in rows])
+        return dict(zip(header, values.T, strict=True)) if rows else {}
+    except (ValueError, csv.Error):
+        raise _damaged(path) from None
+
+
+def _read_mesh(path: Path) -> Mesh | None:
+    from epifem.geometry.files import read_msh  # imports Gmsh
+    from epifem.geometry.mesh import Plan
+    from epifem.geometry.session import MeshingError
+
+    try:
+        return read_msh(path, Plan(np.inf)) if path.is_file() else None
+    except MeshingError:
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> StudyError:
+    return StudyError(
+        f"{path}: is missing, or not as epifem wrote it. Restore it, or run the command again."
+    )
