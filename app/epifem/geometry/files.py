@@ -10,15 +10,13 @@ from tempfile import TemporaryDirectory
 import gmsh
 import numpy as np
 
-from epifem.geometry.mesh import Mesh, Plan
-from epifem.geometry.session import (
-    ELEMENTS,
-    MeshingError,
-    extract,
-    generate,
-    is_tangled,
-    session,
-)
+from epifem.geometry.mesh import Mesh, MeshingError, Plan
+from epifem.geometry.session import extract, generate, is_tangled, session
+from epifem.geometry.soundness import sound
+
+# Gmsh's types of straight cell by dimension, and its curved triangle with the order of its nodes.
+_SIMPLEX = {0: 15, 1: 1, 2: 2}
+_CURVED = (9, [0, 1, 2, 5, 3, 4])
 
 # Words of the .geo language that run programs, or read or write other files.
 _REACHING_OUT = re.compile(
@@ -43,37 +41,37 @@ def mesh_script(path: Path, plan: Plan) -> Mesh:
         generate(plan)
         if is_tangled():
             raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
-        return extract()
+        return sound(extract())
 
 
-def read_msh(path: Path, plan: Plan) -> Mesh:
-    """The mesh in a `.msh` file, refined as planned."""
-    with path.open("rb") as file:
-        if not file.read(11).startswith(b"$MeshFormat"):  # Gmsh would run it as a script
-            raise MeshingError("It is not a Gmsh mesh. Save it from Gmsh in the MSH format.")
+def read_msh(path: Path) -> Mesh:
+    """All the cells of a file that is known to be in the MSH format."""
     with _opened(path, None):
-        if plan.refinements and extract().curved:
-            raise MeshingError("A curved mesh cannot be refined. Give its .geo script instead.")
-        for _ in range(plan.refinements):
-            gmsh.model.mesh.refine()
-        return extract()
+        return extract(only_named=False)
 
 
 def write_msh(mesh: Mesh, path: Path) -> None:
-    """Save a mesh with its groups and roads, in the MSH 4.1 format."""
+    """Save a mesh with its regions, groups and roads, in the MSH 4.1 format."""
     dimension = mesh.dimension
+    regions = {"habitat": np.arange(len(mesh.cells)), **mesh.regions}
+    is_in = np.zeros((len(mesh.cells), len(regions)), bool)
+    for column, cells in enumerate(regions.values()):
+        is_in[cells, column] = True
+    # Gmsh names entities and not cells, so each combination of regions is an entity.
+    combinations, part_of = np.unique(is_in, axis=0, return_inverse=True)
     with session():
-        habitat = gmsh.model.addDiscreteEntity(dimension)
+        parts = np.array([gmsh.model.addDiscreteEntity(dimension) for _ in combinations])
         points = np.pad(mesh.points, ((0, 0), (0, 3 - dimension)))
-        gmsh.model.mesh.addNodes(dimension, habitat, np.arange(len(points)) + 1, points.ravel())
-        kind, order = list(ELEMENTS[dimension].items())[mesh.curved]
-        cells = mesh.cells[:, np.argsort(order)] + 1
-        gmsh.model.mesh.addElementsByType(habitat, kind, [], cells.ravel())
-        gmsh.model.addPhysicalGroup(dimension, [habitat], name="habitat")
+        gmsh.model.mesh.addNodes(dimension, parts[0], np.arange(len(points)) + 1, points.ravel())
+        kind, order = _CURVED if mesh.curved else (_SIMPLEX[dimension], slice(None))
+        for number, part in enumerate(parts):
+            cells = mesh.cells[part_of == number][:, order] + 1
+            gmsh.model.mesh.addElementsByType(part, kind, [], cells.ravel())
+        for name, members in zip(regions, combinations.T, strict=True):
+            gmsh.model.addPhysicalGroup(dimension, parts[members], name=name)
         for name, facets in {**mesh.groups, **mesh.roads}.items():
             part = gmsh.model.addDiscreteEntity(dimension - 1)
-            kind = next(iter(ELEMENTS[dimension - 1]))
-            gmsh.model.mesh.addElementsByType(part, kind, [], facets.ravel() + 1)
+            gmsh.model.mesh.addElementsByType(part, _SIMPLEX[dimension - 1], [], facets.ravel() + 1)
             gmsh.model.addPhysicalGroup(dimension - 1, [part], name=name)
         gmsh.write(str(path))
 

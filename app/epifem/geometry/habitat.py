@@ -1,7 +1,8 @@
 """The reference habitat of a study, from which meshes are made."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,16 +10,17 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.errors import suggestion
+from epifem.geometry.finished import SUFFIXES, read_mesh
 from epifem.geometry.interval import mesh_interval
-from epifem.geometry.mesh import Mesh, Plan
+from epifem.geometry.mesh import Mesh, MeshingError, Plan
+from epifem.geometry.refine import refine
 from epifem.geometry.roads import with_roads
 from epifem.parallel import Comm, on_root
 from epifem.study.domain import Disc, DomainFile, Interval, Polygon
 from epifem.study.study import Study, check_dimension
 
 MAX_CELLS = 50_000_000
-# Each suffix with the name of its reader in `files`, and whether it holds a finished mesh.
-_FILES = {".geo": ("mesh_script", False), ".msh": ("read_msh", True)}
+_SCRIPT = ".geo"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,39 +86,57 @@ def open_habitat(study: Study, comm: Comm) -> Habitat:
 
 def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
     suffix = domain.path.suffix.lower()
-    if suffix not in _FILES:
-        hint = suggestion(suffix, _FILES, "kinds that it reads")
+    if suffix == _SCRIPT:
+        make = partial(_through_gmsh, study, np.empty(0))
+        habitat = Habitat(study, on_root(comm, lambda: _box(make(Plan(size=1e20)).points)), make)
+    elif suffix in SUFFIXES:
+        habitat = _open_mesh(study, domain, comm)
+    else:
+        hint = suggestion(suffix, [_SCRIPT, *SUFFIXES], "kinds of mesh that it reads")
         raise study.document.error(
             ("domain", "file"), f"names {domain.path.name}, which epifem cannot read. {hint}"
         )
-    is_meshed = _FILES[suffix][1]
-    if is_meshed and study.solver.size is not None:
+    check_dimension(study, habitat.dimension)
+    return habitat
+
+
+def _open_mesh(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
+    if study.solver.size is not None:
         raise study.document.error(
             ("domain", "size"), "does not apply to a finished mesh. Remove it, or set an accuracy."
         )
-    make = partial(_through_gmsh, study, np.empty(0))
-    bounds = on_root(comm, lambda: _box(make(Plan(size=1e20)).points))
-    check_dimension(study, bounds.shape[1])
-    return Habitat(study, bounds, make, is_meshed=is_meshed)
+
+    def read() -> Mesh:
+        with _blaming_domain(study, "used"):
+            return read_mesh(domain.path)
+
+    mesh = on_root(comm, read)
+    return Habitat(
+        study, _box(mesh.points), lambda plan: refine(mesh, plan.refinements), is_meshed=True
+    )
 
 
 def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
-    from epifem.geometry import files, session, shapes  # intervals do without importing Gmsh
+    from epifem.geometry import files, shapes  # intervals do without importing Gmsh
 
     domain = study.domain
-    try:
+    with _blaming_domain(study, "meshed"):
         if isinstance(domain, DomainFile):
-            read = getattr(files, _FILES[domain.path.suffix.lower()][0])
-            mesh: Mesh = read(domain.path, plan)
-            return mesh
+            return files.mesh_script(domain.path, plan)
         assert isinstance(domain, Polygon | Disc)
         return shapes.mesh_shape(domain, bounds, plan)
-    except (session.MeshingError, OSError) as problem:
-        if isinstance(domain, DomainFile):
-            key, subject = ("domain", "file"), f"names {domain.path.name}, which "
+
+
+@contextmanager
+def _blaming_domain(study: Study, done: str) -> Iterator[None]:
+    try:
+        yield
+    except (MeshingError, OSError) as problem:
+        if isinstance(study.domain, DomainFile):
+            key, subject = ("domain", "file"), f"names {study.domain.path.name}, which "
         else:
             key, subject = ("domain", "shape"), ""
-        raise study.document.error(key, f"{subject}cannot be meshed. {problem}") from None
+        raise study.document.error(key, f"{subject}cannot be {done}. {problem}") from None
 
 
 def _box(points: Floats) -> Floats:

@@ -14,13 +14,18 @@ GRADING = 0.6
 SIDES_OF_CELL = {1: [[0], [1]], 2: [[1, 2], [0, 2], [0, 1]]}
 
 
+class MeshingError(Exception):
+    """Why no mesh came out, as a sentence."""
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Segments or triangles on the reference habitat.
 
     A row of `cells` holds the vertices and then, in a curved mesh, the middle of the edge that
     faces each. `groups` holds the vertices of the facets in each named group, and `roads`
-    those on each road. `notes` tell the user what was changed in making it.
+    those on each road. `regions` holds the numbers of the cells in each named region. `notes` tell
+    the user what was changed in making it.
     """
 
     points: Floats
@@ -28,6 +33,7 @@ class Mesh:
     groups: Mapping[str, Indices]
     roads: Mapping[str, Indices] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    regions: Mapping[str, Indices] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -96,3 +102,8 @@ def graded_size(spots: Floats, point: Floats) -> float:
     """The largest cell that some spots allow at a point."""
     distances = np.linalg.norm(spots[:, :-1] - point, axis=1)
     return float(np.min(spots[:, -1] + GRADING * distances, initial=np.inf))
+
+
+def place(point: Floats) -> str:
+    """A point as it stands in a message."""
+    return f"({', '.join(f'{x:.6g}' for x in point.tolist())})"

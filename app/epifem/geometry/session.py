@@ -2,25 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import gmsh
 import numpy as np
 
-from epifem.arrays import Floats, Indices
+from epifem.geometry.blocks import Block, assemble, is_usable, unusable
 from epifem.geometry.grading import grade
-from epifem.geometry.mesh import Mesh, Plan, graded_size
+from epifem.geometry.mesh import Mesh, MeshingError, Plan, graded_size
 
-# Gmsh's element types by dimension, straight and curved, with their nodes in the order of `Mesh`.
-ELEMENTS = {
-    0: {15: [0]},
-    1: {1: [0, 1], 8: [0, 1]},
-    2: {2: [0, 1, 2], 9: [0, 1, 2, 4, 5, 3]},
-}
-
-
-class MeshingError(Exception):
-    """Why no mesh came out, as a sentence."""
+_CUBIC = 20  # Gmsh's triangle of 9 nodes, which is not the quadrilateral of 9
+_LEFT_OUT = (
+    "Parts of the geometry are in no physical group, so they are not in the habitat. "
+    "To keep them, put them in one."
+)
 
 
 @contextmanager
@@ -78,41 +73,35 @@ def is_tangled() -> bool:
     return len(curved) > 0 and gmsh.model.mesh.getElementQualities(curved, "minSJ").min() < 0.05
 
 
-def extract() -> Mesh:
-    """The mesh of the current model. If it has physical regions, only those are kept."""
-    dimension = max((d for d in range(4) if len(gmsh.model.mesh.getElementTypes(d))), default=0)
-    if dimension not in (1, 2):
-        raise MeshingError("It must hold a 1D or 2D habitat: a curve or a plane surface.")
-    regions = {tag for _, tags in _groups(dimension) for tag in tags} or {-1}
-    cells = _elements(dimension, sorted(regions))
-    used, numbered = np.unique(cells, return_inverse=True)
+def extract(only_named: bool = True) -> Mesh:
+    """The mesh of the current model. If it has physical regions, it may keep only those."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(tags)
-    points: Floats = coordinates.reshape(-1, 3)[order[np.searchsorted(tags[order], used)]]
-    if np.ptp(points[:, dimension:], axis=0).max() > 1e-9 * np.ptp(points, axis=0).max():
-        flat = "along the x axis" if dimension == 1 else "in the x-y plane"
-        raise MeshingError(f"The habitat must lie {flat}. Flatten it.")
-    groups = {}
-    for name, entities in _groups(dimension - 1):
-        facets = _elements(dimension - 1, entities)
-        groups[name] = np.searchsorted(used, facets[np.isin(facets, used).all(axis=1)])
-    return Mesh(np.ascontiguousarray(points[:, :dimension]), numbered.reshape(cells.shape), groups)
+    tags, blocks = tags[order], []
+    top = max((d for d in range(4) if len(gmsh.model.mesh.getElementTypes(d))), default=0)
+    for dimension in range(top, max(top - 2, -1), -1):
+        named = _names(dimension)
+        every = [tag for _, tag in gmsh.model.getEntities(dimension)] if dimension == top else named
+        for entity in every:
+            found = gmsh.model.mesh.getElements(dimension, entity)
+            for kind, cells, nodes in zip(*found, strict=True):
+                numbers = np.searchsorted(tags, nodes).reshape(len(cells), -1)
+                if not is_usable(dimension, numbers.shape[1]) or kind == _CUBIC:
+                    raise unusable(gmsh.model.mesh.getElementProperties(kind)[0])
+                blocks.append(Block(dimension, numbers, named.get(entity, ())))
+    named_blocks = [block for block in blocks if block.names]
+    drops = only_named and any(block.dimension == top for block in named_blocks)
+    mesh = assemble(coordinates.reshape(-1, 3)[order], named_blocks if drops else blocks)
+    if drops and len(named_blocks) < len(blocks):
+        return replace(mesh, notes=(*mesh.notes, _LEFT_OUT))
+    return mesh
 
 
-def _groups(dimension: int) -> Iterator[tuple[str, list[int]]]:
+def _names(dimension: int) -> dict[int, tuple[str, ...]]:
+    """The physical groups that each entity is in. One with no name goes by its number."""
+    names: dict[int, tuple[str, ...]] = {}
     for _, tag in gmsh.model.getPhysicalGroups(dimension):
         name = gmsh.model.getPhysicalName(dimension, tag) or str(tag)
-        yield name, list(gmsh.model.getEntitiesForPhysicalGroup(dimension, tag))
-
-
-def _elements(dimension: int, entities: list[int]) -> Indices:
-    blocks: list[Any] = []
-    for entity in entities:
-        for kind, tags, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
-            if kind not in ELEMENTS[dimension]:
-                name = gmsh.model.mesh.getElementProperties(kind)[0]
-                raise MeshingError(f'It has cells of the kind "{name}". Mesh it with triangles.')
-            blocks.append(nodes.reshape(len(tags), -1)[:, ELEMENTS[dimension][kind]])
-    if len({block.shape[1] for block in blocks}) > 1:
-        raise MeshingError("It mixes straight and curved cells. Mesh it with one order.")
-    return np.concatenate(blocks) if blocks else np.empty((0, dimension + 1), np.uint64)
+        for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, tag):
+            names[abs(entity)] = (*names.get(abs(entity), ()), name)
+    return names
