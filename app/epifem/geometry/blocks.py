@@ -47,8 +47,11 @@ def is_usable(dimension: int, nodes: int) -> bool:
     return nodes in _VERTICES.get(dimension, ())
 
 
-def assemble(points: Floats, blocks: Sequence[Block]) -> Mesh:
-    """The mesh of the blocks of the highest dimension, with those of the next as its groups."""
+def assemble(points: Floats, blocks: Sequence[Block], may_repeat: bool = False) -> Mesh:
+    """The mesh of the blocks of the highest dimension, with those of the next as its groups.
+
+    If they `may_repeat`, a cell can stand in one block for each group that it is in.
+    """
     blocks = [block for block in blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
@@ -66,7 +69,12 @@ def assemble(points: Floats, blocks: Sequence[Block]) -> Mesh:
     for block in blocks:
         for name in block.names if block.dimension == dimension - 1 else ():
             groups.setdefault(name, []).append(block.corners)
-    points, cells = _one_order(points, np.concatenate(parts), dimension)
+    cells, kept_as = np.concatenate(parts), np.arange(count)
+    if may_repeat:
+        corners = np.sort(cells[:, : dimension + 1])
+        _, first, kept_as = np.unique(corners, axis=0, return_index=True, return_inverse=True)
+        cells = cells[first]
+    points, cells = _one_order(points, cells, dimension)
     used, numbered = np.unique(cells, return_inverse=True)
     facets = {name: np.concatenate(some) for name, some in groups.items()}
     inside = {name: some[np.isin(some, used).all(axis=1)] for name, some in facets.items()}
@@ -76,7 +84,7 @@ def assemble(points: Floats, blocks: Sequence[Block]) -> Mesh:
     return replace(
         mesh,
         groups={name: np.searchsorted(used, some) for name, some in inside.items()},
-        regions={name: np.concatenate(some) for name, some in regions.items()},
+        regions={name: np.unique(kept_as[np.concatenate(some)]) for name, some in regions.items()},
     )
 
 

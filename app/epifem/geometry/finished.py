@@ -42,7 +42,9 @@ def _assembled(path: Path) -> Mesh:
     if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in blocks):
         raise MeshingError("Its cells use nodes that it does not have. Export it again.")
     # In Gmsh two nodes at one place may be meant, as a fence. Elsewhere they come from exporting.
-    return assemble(points, blocks) if suffix == ".msh" else _joined(points, blocks)
+    return (
+        assemble(points, blocks, may_repeat=True) if suffix == ".msh" else _joined(points, blocks)
+    )
 
 
 def _msh_version(path: Path) -> int:
@@ -59,7 +61,8 @@ def _msh_version(path: Path) -> int:
 def _joined(points: Floats, blocks: list[Block]) -> Mesh:
     """The mesh with one node at each place. One that was saved in pieces has several."""
     _, first, place_of = np.unique(points, axis=0, return_index=True, return_inverse=True)
-    mesh = assemble(points, [replace(b, nodes=first[place_of][b.nodes]) for b in blocks])
+    joined = [replace(block, nodes=first[place_of][block.nodes]) for block in blocks]
+    mesh = assemble(points, joined, may_repeat=True)
     if len(first) == len(points):
         return mesh
     note = f"{len(points) - len(first)} nodes of the mesh repeat others, and were joined to them."

@@ -40,19 +40,17 @@ def _unrolled(points: Floats, cells: Indices) -> Mesh:
     """The curve with x as the distance along it. Diffusion on a curve knows only that."""
     from scipy.sparse import coo_array, csgraph
 
-    _, first = np.unique(np.sort(cells[:, :2]), axis=0, return_index=True)
-    distinct = cells[first]
-    meeting = np.bincount(distinct[:, :2].ravel(), minlength=len(points))
+    meeting = np.bincount(cells[:, :2].ravel(), minlength=len(points))
     if meeting.max() > 2:
         raise MeshingError(
             f"Its curve branches at {place(points[meeting.argmax(), :2])}. A 1D habitat is one "
             "line: give a network as roads on a 2D habitat."
         )
     ends = np.flatnonzero(meeting == 1)
-    graph = coo_array((_lengths(points[distinct]), distinct[:, :2].T), (len(points),) * 2)
+    graph = coo_array((_lengths(points[cells]), cells[:, :2].T), (len(points),) * 2)
     start = min(ends, key=lambda end: points[end].tolist(), default=0)
     along = csgraph.dijkstra(graph, directed=False, indices=start)
-    if len(ends) != 2 or np.isinf(along[distinct[:, :2]]).any():
+    if len(ends) != 2 or np.isinf(along[cells[:, :2]]).any():
         raise MeshingError("Its curve is closed or in pieces. Make it one line with two ends.")
     if cells.shape[1] == 3:
         along[cells[:, 2]] = along[cells[:, :2]].mean(axis=1)

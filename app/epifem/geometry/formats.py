@@ -83,9 +83,9 @@ def read_exodus(path: Path) -> Content:
         file.set_auto_mask(False)
 
         def names(kind: str) -> list[str]:
-            given = file.variables.get(f"{kind}_names", [])
+            given: Any = file.variables.get(f"{kind}_names", [])
             texts = [b"".join(row).decode(errors="replace").strip() for row in given]
-            numbers = file.variables.get(f"{kind}_prop1", [])
+            numbers: Any = file.variables.get(f"{kind}_prop1", [])
             return [(texts and texts[k]) or str(number) for k, number in enumerate(numbers)]
 
         mesh = meshio.exodus.read(str(path))
@@ -93,16 +93,16 @@ def read_exodus(path: Path) -> Content:
         regions = dict(enumerate(names("eb"), 1))
         by_number = sorted(zip(numbers, mesh.cells, strict=True), key=lambda pair: pair[0])
         blocks = [_block(cells, slice(None), regions.get(k, str(k))) for k, cells in by_number]
-        cells, sets = list(blocks), []
+        sets: list[Block] = []
         for k, name in enumerate(names("ss"), 1):
             if f"elem_ss{k}" in file.variables:
                 elements, sides = file[f"elem_ss{k}"][:] - 1, file[f"side_ss{k}"][:] - 1
                 kinds = [file[f"connect{n}"].elem_type.upper() for n, _ in by_number]
                 in_space = len(file.dimensions["num_dim"]) == 3
-                sets += _sides(cells, kinds, in_space, elements, sides, name)
+                sets += _sides(blocks, kinds, in_space, elements, sides, name)
         for k, name in enumerate(names("ns"), 1):
             if f"node_ns{k}" in file.variables and name not in names("ss"):
-                sets += _between(cells, file[f"node_ns{k}"][:] - 1, name)
+                sets += _between(blocks, file[f"node_ns{k}"][:] - 1, name)
         return _in_space(mesh.points), blocks + sets
 
 

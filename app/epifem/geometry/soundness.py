@@ -11,8 +11,7 @@ _TINY = 1e-9  # of the cell's own size
 
 
 def sound(mesh: Mesh) -> Mesh:
-    """The mesh with each cell once, and a note of any seam. Flat or folded cells are refused."""
-    mesh = _without_repeats(mesh)
+    """The mesh with a note of any seam. Flat or folded cells are refused."""
     seams = _check_line(mesh) if mesh.dimension == 1 else _check_plane(mesh)
     if not len(seams):
         return mesh
@@ -21,17 +20,6 @@ def sound(mesh: Mesh) -> Mesh:
         "crosses there. If it should, join them: in Gmsh, with Coherence."
     )
     return replace(mesh, notes=(*mesh.notes, note))
-
-
-def _without_repeats(mesh: Mesh) -> Mesh:
-    """MSH 2.2 lists a cell once for each group that it is in."""
-    _, first, kept_as = np.unique(
-        np.sort(mesh.corners), axis=0, return_index=True, return_inverse=True
-    )
-    if len(first) == len(mesh.cells):
-        return mesh
-    regions = {name: np.unique(kept_as[cells]) for name, cells in mesh.regions.items()}
-    return replace(mesh, cells=mesh.cells[first], regions=regions)
 
 
 def _check_line(mesh: Mesh) -> Floats:
