@@ -48,6 +48,10 @@ def animation(scenes: Sequence[Scene], names: Sequence[str], window: Window) -> 
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     # The colour bars put every colour in every frame, so one palette serves, and nothing flickers.
     palette = images[len(images) // 2].quantize(256, Image.Quantize.MAXCOVERAGE)
+    colours_used = np.reshape(palette.getpalette() or [], (-1, 3))
+    palette.putpalette(
+        np.where(colours_used.min(axis=1)[:, None] > 240, 255, colours_used).ravel().tolist()
+    )
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
     times = np.array([shown.t for shown in scenes])
     durations = np.clip(_MILLISECONDS * np.diff(times) / np.ptp(times), 30, 1000).tolist()

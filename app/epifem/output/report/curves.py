@@ -60,7 +60,7 @@ def ranked(values: Mapping[str, float], x_label: str) -> Chart:
     """Horizontal bars, the longest first."""
     names = sorted(values, key=lambda name: abs(values[name]))
     lengths = [values[name] for name in names]
-    figure = chart(height=0.8 + 0.26 * len(names))
+    figure = chart(height=0.9 + 0.26 * len(names))
     axes = figure.add_subplot()
     colours = [COLOURS[length > 0] for length in lengths]
     bars = axes.barh(range(len(names)), lengths, 0.65, color=colours)
@@ -69,5 +69,7 @@ def ranked(values: Mapping[str, float], x_label: str) -> Chart:
     axes.set_yticks(range(len(names)), map(label, names))
     axes.axvline(0, color="black", linewidth=0.6)
     reach = 1.35 * max(map(abs, lengths)) or 1.0
-    axes.set(xlabel=x_label, ylabel="Parameter", xlim=(-reach, reach))
+    axes.set(
+        xlabel=x_label, ylabel="Parameter", xlim=(-reach, reach), ylim=(-0.8, len(names) - 0.2)
+    )
     return figure

@@ -12,7 +12,7 @@ from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import Chart
 
-_SNAPSHOTS, _FRAMES, _ANIMATED = 6, 51, 4
+_FRAMES, _ANIMATED = 51, 4
 # The pixels of a map that stands alone, of one among several, and of one that moves.
 LARGE, _SMALL, _MOVING = 1.2e6, 4e5, 1e5
 
@@ -34,15 +34,16 @@ def course(results: Results) -> Iterator[Picture | Animation]:
         points = np.concatenate([frames.nearest(t).points for t in times])
         return maps.window_around(points, results.in_km)
 
-    @cache
-    def scenes(count: int, pixels: float) -> list[maps.Scene]:
+    def scenes(numbers: list[int], pixels: float) -> list[maps.Scene]:
         return [
             maps.scene(frame, roads and roads.nearest(frame.t), window(), pixels)
-            for frame in map(frames.read, frames.spread(count))
+            for frame in map(frames.read, numbers)
         ]
 
+    stages = cache(lambda: scenes(frames.stages(), _SMALL))
+
     def snapshots(name: str) -> Chart:
-        return maps.snapshots(scenes(_SNAPSHOTS, _SMALL), name, window())
+        return maps.snapshots(stages(), name, window())
 
     written = results.study.get("compartments", {})
     marks = {n: c.get("infected", "new_infections" in c) for n, c in written.items()}
@@ -51,12 +52,16 @@ def course(results: Results) -> Iterator[Picture | Animation]:
     yield Animation(
         "animation",
         f"{', '.join(moving)} through time, on the habitat as it is then.",
-        lambda: animation(scenes(_FRAMES, _MOVING), moving, window()),
+        lambda: animation(scenes(frames.spread(_FRAMES), _MOVING), moving, window()),
     )
     for name in names:
         caption = f"{name} at several times, on one scale of length and one of colour."
         yield Picture(f"snapshots-{name}", caption, partial(snapshots, name))
-    if roads and np.ptp(roads.last.points[:, 1]) <= 1e-9 * np.ptp(roads.last.points[:, 0]):
+    if (
+        roads
+        and roads.last.values
+        and np.ptp(roads.last.points[:, 1]) <= 1e-9 * np.ptp(roads.last.points[:, 0])
+    ):
         yield from _on_line(roads, " along the road")
 
 
@@ -109,5 +114,5 @@ def _on_line(frames: Frames, where: str) -> Iterator[Picture]:
     yield Picture(
         "profiles",
         f"The compartments{where} at several times.",
-        lambda: line.profiles([frames.read(k) for k in frames.spread(_SNAPSHOTS)], names),
+        lambda: line.profiles([frames.read(k) for k in frames.stages()], names),
     )

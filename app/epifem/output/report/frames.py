@@ -26,6 +26,11 @@ class Frame:
     def dimension(self) -> int:
         return self.cells.shape[1] - 1
 
+    @property
+    def bounds(self) -> Floats:
+        """The least x and y, and the greatest."""
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
     @cached_property
     def outline(self) -> Floats:
         """The ends of each edge that belongs to only one triangle."""
@@ -62,6 +67,11 @@ class Frames:
             return list(range(len(self.times)))
         wanted = np.linspace(self.times[0], self.times[-1], most)
         return sorted({int(np.abs(np.subtract(self.times, t)).argmin()) for t in wanted})
+
+    def stages(self) -> list[int]:
+        """The numbers of up to six frames, at round times if there are such."""
+        intervals = len(self.times) - 1
+        return self.spread(4 if intervals > 5 and intervals % 5 and intervals % 3 == 0 else 6)
 
     def nearest(self, t: float) -> Frame:
         return self.read(int(np.abs(np.subtract(self.times, t)).argmin()))

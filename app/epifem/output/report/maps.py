@@ -35,6 +35,10 @@ class Window:
     in_km: bool
 
     @property
+    def extent(self) -> tuple[float, float, float, float]:
+        return self.left, self.right, self.bottom, self.top
+
+    @property
     def true_shape(self) -> float:
         return (self.top - self.bottom) / (self.right - self.left)
 
@@ -92,10 +96,10 @@ def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> S
 
 def map_panels(count: int, window: Window, bars: bool) -> tuple[Chart, list[Axes]]:
     """A figure with labelled axes for some maps. With `bars`, each has room for a colour bar."""
-    most = 1 if window.shape < 0.3 else 2 if window.shape < 0.62 or count == 4 or bars else 3
+    most = 1 if window.shape < 0.3 else 2 if window.shape < 0.62 or count == 4 else 3
     columns = min(count, most if window.shape < 2 else 3 if bars else 6)
     rows = -(-count // columns)
-    beside = 0.6 + (0.85 * columns + 0.2 * (columns - 1) if bars else 0.85 + 0.1 * columns)
+    beside = 0.6 + (0.7 * columns if bars else 0.85 + 0.1 * columns)
     width = min((PAGE_WIDTH - beside) / columns, (3.8 if count == 1 else 3.2) / window.shape)
     size = (columns * width + beside, rows * (width * window.shape + 0.3) + 0.45)
     figure = Chart(figsize=size, layout="compressed")
@@ -119,7 +123,7 @@ def draw_field(
 ) -> list[Any]:
     """Draw a field of the habitat or of its roads, and return what was drawn, from the bottom."""
     placing: dict[str, Any] = {
-        "extent": (window.left, window.right, window.bottom, window.top),
+        "extent": window.extent,
         "origin": "lower",
         "aspect": axes.get_aspect(),
         "interpolation": "none",
@@ -166,8 +170,12 @@ def common_colours(scenes: Sequence[Scene], name: str, colours: str = AMOUNTS) -
 
 def colour_bar(figure: Chart, beside: Sequence[Axes], colours: ScalarMappable, text: str) -> Any:
     """A colour bar of the same thickness, however tall its axes are."""
-    height = max(figure.get_figheight() * len(beside) / len(figure.axes), 1.0)
-    return figure.colorbar(colours, ax=beside, label=text, aspect=min(7 * height, 28), pad=0.025)
+    top, bottom = (
+        beside[0].get_position(original=True).y1,
+        beside[-1].get_position(original=True).y0,
+    )
+    height = figure.get_figheight() * (top - bottom)
+    return figure.colorbar(colours, ax=beside, label=text, aspect=8 * height, pad=0.025)
 
 
 def snapshots(scenes: Sequence[Scene], name: str, window: Window) -> Chart:

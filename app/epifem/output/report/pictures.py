@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from epifem.analyses.r0 import LEVERAGE
-from epifem.output.report import curves, fields
+from epifem.output.report import curves, fields, fronts
 from epifem.output.report.mesh import mesh_figure
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
@@ -39,6 +39,7 @@ def _run(results: Results) -> Pictures:
         else:
             caption = f"The state at t = {results.series['fields'].times[0]:g}."
             yield from _state(results, "state", caption)
+    yield from fronts.tracked(results)
     probes = dict(results.tables.get("probes", {}))
     if len(probes) > 1:
         t, groups = probes.pop("t"), {}
@@ -116,5 +117,6 @@ _BY_COMMAND: dict[str, Callable[[Results], Pictures]] = {
     "steady": _steady,
     "critical": _critical,
     "sweep": lambda results: sweep_pictures(results.summary),
+    "speed": fronts.linear,
     "mesh": _mesh,
 }

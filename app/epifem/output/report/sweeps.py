@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.patheffects import withStroke
@@ -54,9 +55,15 @@ class _Key:
     @property
     def edges(self) -> Floats:
         """The bounds of a cell around each place."""
+        return self.at(np.arange(len(self.values) + 1) - 0.5)
+
+    def at(self, numbers: Floats) -> Floats:
+        """The places of fractional numbers of values, as far along as the axis shows them."""
         x = np.log(self.places) if self.is_logarithmic else self.places
-        edges = np.r_[1.5 * x[0] - 0.5 * x[1], (x[1:] + x[:-1]) / 2, 1.5 * x[-1] - 0.5 * x[-2]]
-        return np.exp(edges) if self.is_logarithmic else edges
+        x = np.interp(
+            numbers, np.arange(-1, len(x) + 1), np.pad(x, 1, "reflect", reflect_type="odd")
+        )
+        return np.exp(x) if self.is_logarithmic else x
 
     def mark(self, axes: Axes, axis: Axis) -> None:
         if self.is_logarithmic:
@@ -141,7 +148,9 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
     x, y = np.meshgrid(across.places, up.places)
     # Where R0 is not defined, the growth rate still has the same threshold.
     excess = grids[_R0] - 1 if _R0 in grids else grids.get("Growth rate", np.zeros(1))
-    crosses = across.is_numeric and up.is_numeric and (excess < 0).any() and (excess > 0).any()
+    lines: list[Any] = []
+    if across.is_numeric and up.is_numeric and excess.ndim == 2:
+        lines = list(contour_generator(z=np.ma.masked_invalid(excess)).lines(0))
     for axes, (text, values) in zip(all_axes, grids.items(), strict=True):
         across.mark(axes, axes.xaxis)
         up.mark(axes, axes.yaxis)
@@ -149,11 +158,10 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
         colours = axes.pcolormesh(across.edges, up.edges, values, norm=scale, rasterized=True)
         figure.colorbar(colours, label=text)
         axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6)
-        if crosses:
-            line = axes.contour(x, y, excess, [0], colors="white", linewidths=1.3)
-            edge = [withStroke(linewidth=2.6, foreground="black")]
-            line.set_path_effects(edge)
+        if lines:
+            i, j = np.vstack([part for line in lines for part in (line, [np.nan] * 2)]).T
             name = f"{_R0} = 1" if _R0 in grids else "Growth rate = 0"
-            key = axes.plot([], [], "-", color="white", path_effects=edge)
-            axes.legend(key, [name], loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+            edge = [withStroke(linewidth=2.6, foreground="black")]
+            axes.plot(across.at(i), up.at(j), "-", color="white", path_effects=edge, label=name)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
     return figure

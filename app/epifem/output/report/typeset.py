@@ -16,7 +16,12 @@ _LONGEST = 2000  # characters of one term; Matplotlib's parser is slow
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
 _NESTING = re.compile(r"\\left|\\right|[{}]| [-+=] ")
 # What Matplotlib spells otherwise than LaTeX.
-_SPELLINGS = {r"\\frac\b": r"\\dfrac", r"\\le\b": r"\\leq", r"\\ge\b": r"\\geq"}
+_SPELLINGS = {
+    r"\\frac\b": r"\\dfrac",
+    r"\\le\b": r"\\leq",
+    r"\\ge\b": r"\\geq",
+    "'": r"\\!\\prime ",
+}
 
 
 def typeset(latex: str) -> Markup:
