@@ -1,6 +1,7 @@
 """The ways in which a command fails, each with its exit status."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 
 
@@ -32,6 +33,34 @@ class NumericalError(EpifemError):
 
 class EpifemWarning(UserWarning):
     """Something that the user should know about a result."""
+
+
+_REMEDIES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room, or write elsewhere."),
+    **dict.fromkeys(
+        (errno.EACCES, errno.EPERM, errno.EROFS), "Use a folder that you may write to."
+    ),
+}
+
+
+def explained(error: BaseException) -> EpifemError:
+    """Any failure as one of ours, with a message of one line."""
+    if isinstance(error, EpifemError):
+        return error
+    detail = (str(error).strip().splitlines() or [""])[-1]
+    ours: EpifemError
+    if isinstance(error, OSError):
+        remedy = _REMEDIES.get(error.errno or 0, "")
+        ours = MachineError(
+            f"{error.filename or 'A file'}: {error.strerror or detail}. {remedy}".strip()
+        )
+    elif isinstance(error, MemoryError) or "Out of memory" in str(error):  # PETSc's words
+        ours = MachineError("The machine ran out of memory. Use a coarser mesh, or more machines.")
+    else:
+        kind = type(error).__name__
+        ours = EpifemError(f"epifem failed unexpectedly ({kind}: {detail}). --debug shows where.")
+    ours.__cause__ = error
+    return ours
 
 
 def suggestion(name: str, valid: Iterable[str], noun: str = "names") -> str:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from epifem.arrays import Floats
-from epifem.errors import EpifemError, MachineError
+from epifem.errors import EpifemError, explained
 
 type Comm = MPI.Intracomm
 
@@ -19,13 +19,13 @@ def together(comm: Comm) -> Iterator[None]:
     failure: EpifemError | None = None
     try:
         yield
-    except EpifemError as error:
-        failure = error
-    except OSError as error:
-        failure = MachineError(f"{error.filename or 'A file'}: {error.strerror or error}.")
+    except Exception as error:
+        if comm.size == 1 and not isinstance(error, EpifemError | OSError | MemoryError):
+            raise
+        failure = explained(error)
     first = next((error for error in comm.allgather(failure) if error), None)
     if first:
-        raise first
+        raise first from (failure.__cause__ or failure if failure else None)
 
 
 def on_root[T](comm: Comm, task: Callable[[], T]) -> T:

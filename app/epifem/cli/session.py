@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from epifem.errors import EpifemError, EpifemWarning, StudyError
+from epifem.errors import EpifemError, EpifemWarning, StudyError, explained
 
 if TYPE_CHECKING:
     from epifem.analyses.result import Result
@@ -50,11 +51,15 @@ class Session:
         if error is None:
             return
         is_collective = isinstance(error, EpifemError)
+        if not is_collective and self.comm.rank:
+            time.sleep(2 + self.comm.rank / 10)  # if a lower rank has failed too, it ends this one
         if self.comm.rank == 0 or not is_collective:
             if self._debug:
                 traceback.print_exception(error, file=sys.__stderr__)
-            print(_message(error), file=sys.__stderr__, flush=True)
+            print(explained(error), file=sys.__stderr__, flush=True)
         if not is_collective and self.comm.size > 1:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
+            time.sleep(0.2)  # for mpirun to pass ours on
             self.comm.Abort(1)  # the other ranks would wait for this one for ever
         if self.comm.size > 1:
             self.comm.Barrier()  # mpirun may end rank 0 as soon as another rank has failed
@@ -136,12 +141,3 @@ def assignment(text: str, flag: str) -> tuple[str, str]:
     if not equals or not key.strip():
         raise StudyError(f'{flag}: "{text}" is not of the form KEY=VALUE.')
     return key.strip(), value
-
-
-def _message(error: BaseException) -> str:
-    if isinstance(error, EpifemError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The machine ran out of memory. Use a coarser mesh, or more machines."
-    detail = str(error).strip().splitlines()[-1:] or [""]
-    return f"epifem failed unexpectedly ({type(error).__name__}: {detail[0]}). --debug shows where."

@@ -1,39 +1,27 @@
-"""Compiling C and weak forms, into a cache that any number of runs can share."""
+"""Compiling C and weak forms."""
 
 import ctypes
-import fcntl
-import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+import sys
+from functools import cache, partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
+import dolfinx
+import ffcx
 from dolfinx import fem
 from mpi4py import MPI
 
 from epifem.errors import MachineError
+from epifem.fem.cache import cached
 from epifem.parallel import Comm, together
 
 _FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
-
-
-def cache_folder(kind: str) -> Path:
-    """A folder for compiled code, which is safe to delete."""
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "epifem"
-    folder = Path(os.environ.get("EPIFEM_CACHE") or base) / kind
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise MachineError(
-            f"{folder}: {error.strerror}. Set EPIFEM_CACHE to a folder that you can write to."
-        ) from None
-    return folder
+_LIBRARY = "kernel.so"
 
 
 def compile_c(source: str, comm: Comm) -> ctypes.CDLL:
@@ -44,58 +32,56 @@ def compile_c(source: str, comm: Comm) -> ctypes.CDLL:
 
 @cache
 def _library(source: str) -> ctypes.CDLL:
-    name = hashlib.sha256(repr((source, _FLAGS, platform.machine())).encode()).hexdigest()[:32]
-    path = cache_folder("kernels") / f"{name}.so"
-    if not path.exists():
-        with _taking_turns(path.parent):
-            if not path.exists():
-                _build(source, path)
-    return ctypes.CDLL(str(path))
+    key = (source, _FLAGS, platform.machine())
+    path = cached("kernels", key, partial(_build_library, source)) / _LIBRARY
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise MachineError(
+            f"{error}. Delete {path.parent}, or set EPIFEM_CACHE to a folder where code may run."
+        ) from None
 
 
 def compile_form(form: Any, comm: Comm) -> Any:
     """A UFL form, ready to assemble. Collective."""
+    key = (form.signature(), dolfinx.__version__, ffcx.__version__, sys.version, sys.prefix)
     with together(comm):
-        folder = cache_folder("forms")
-        with _taking_turns(folder) as alone:
-            # What a killed compilation left behind would make FFCx wait for it.
-            for source in folder.glob("*.c") if alone else ():
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink()
-            options = {"cache_dir": folder, "timeout": 120}
-            try:
-                fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
-            except Exception as error:
-                raise MachineError(
-                    f"A weak form did not compile: {error}. Check that there is a C compiler, "
-                    f"and that {folder} can be written to."
-                ) from error
-    # This finds the compiled form. It communicates, so it must not wait for the lock.
-    return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+        folder = cached("forms", (*key, platform.machine()), partial(_build_form, form))
+    # This finds the compiled form. It communicates, so it must not wait for a lock.
+    return fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
 
 
-@contextmanager
-def _taking_turns(folder: Path) -> Iterator[bool]:
-    """Hold a folder's lock, which ends with the process. Yields whether the lock could be had."""
-    with (folder / "lock").open("a") as lock:
-        held = False
-        with suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            held = True
-        yield held
+def _build_form(form: Any, folder: Path) -> None:
+    _compiler()
+    try:
+        fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})
+    except Exception as error:
+        raise _failure(str(error)) from error
+    for source in folder.glob("*.c"):  # FFCx only looks whether it is there
+        source.write_bytes(b"")
+    for leftover in folder.glob("*.o"):
+        leftover.unlink()
 
 
-def _build(source: str, path: Path) -> None:
-    compiler = shlex.split(os.environ.get("CC") or "cc")
-    with TemporaryDirectory(dir=path.parent) as folder:
-        built = Path(folder, path.name)
-        command = [*compiler, *_FLAGS, "-x", "c", "-", "-o", str(built), "-lm"]
-        try:
-            subprocess.run(command, input=source, text=True, capture_output=True, check=True)
-        except FileNotFoundError:
-            raise MachineError(
-                f'There is no C compiler "{compiler[0]}". Install one, or name it in CC.'
-            ) from None
-        except subprocess.CalledProcessError as error:
-            raise MachineError(f"The C compiler failed: {error.stderr.strip()[-500:]}") from None
-        built.replace(path)
+def _build_library(source: str, folder: Path) -> None:
+    # Not through a pipe: if the compiler ended early, PETSc would take SIGPIPE for a crash.
+    (file := folder / "kernel.c").write_text(source)
+    command = [*_compiler(), *_FLAGS, str(file), "-o", str(folder / _LIBRARY), "-lm"]
+    done = subprocess.run(command, text=True, capture_output=True, check=False)
+    file.unlink()
+    if done.returncode:
+        raise _failure(done.stderr)
+
+
+def _compiler() -> list[str]:
+    command = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    if not shutil.which(command[0]):
+        raise MachineError(f'There is no C compiler "{command[0]}". Install one, or name it in CC.')
+    return command
+
+
+def _failure(report: str) -> MachineError:
+    return MachineError(
+        f"The C compiler failed ({' '.join(report.split())[-300:]}). Check that the disk has "
+        "room, or name another compiler in CC."
+    )

@@ -212,7 +212,7 @@ def _override(base: Table, top: Table) -> Table:
     domain, output = top.get("domain"), top.get("output")
     displaced: Table = {"output": {}}
     if isinstance(domain, dict) and {"shape", "file"} & domain.keys():
-        displaced = {"domain": False, "output": {"probes": False}}
+        displaced = {"domain": False, "roads": False, "output": {"probes": False}}
     if isinstance(output, dict) and {"every", "times"} & output.keys():
         displaced["output"] |= {"every": False, "times": False}
     if not isinstance(base.get("output"), dict):
