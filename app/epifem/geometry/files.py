@@ -1,6 +1,5 @@
 """Gmsh's own files: `.geo` scripts and `.msh` meshes."""
 
-import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import gmsh
 import numpy as np
 
 from epifem.geometry.mesh import Mesh, MeshingError, Plan
+from epifem.geometry.script import PREFIX, geometry_only
 from epifem.geometry.session import extract, generate, is_tangled, session
 from epifem.geometry.soundness import sound
 
@@ -18,25 +18,10 @@ from epifem.geometry.soundness import sound
 _SIMPLEX = {0: 15, 1: 1, 2: 2}
 _CURVED = (9, [0, 1, 2, 5, 3, 4])
 
-# Words of the .geo language that run programs, or read or write other files.
-_REACHING_OUT = re.compile(
-    r"\b(System|SystemCall|NonBlockingSystemCall|OnelabRun|Include|Merge\w*|Save\w*|Print\w*"
-    r"|ShapeFromFile|ListFromFile|CreateDir|RenameFile|DeleteFile|Plugin|General|Solver|Exit"
-    r"|Sleep|GetValue|GetString\w*|ExternalProcess|CommandLine|FileName|Field\s*\[[^]]*]\s*=\s*"
-    r"(?:Structured|PostView))\b"
-)
-_COMMENT_OR_TEXT = re.compile(r"//[^\n]*|/\*.*?\*/|\"[^\"]*\"|'[^']*'", re.DOTALL)
-
 
 def mesh_script(path: Path, plan: Plan) -> Mesh:
     """The mesh of a `.geo` script. The script's own sizes hold where they are smaller."""
     text = path.read_text(encoding="utf-8-sig", errors="replace")
-    code = _COMMENT_OR_TEXT.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
-    if found := _REACHING_OUT.search(code):
-        line = code.count("\n", 0, found.start()) + 1
-        raise MeshingError(
-            f'Line {line} uses "{found[0]}", but a script may only describe geometry. Remove it.'
-        )
     with _opened(path, text):
         generate(plan)
         if is_tangled():
@@ -81,9 +66,23 @@ def _opened(path: Path, text: str | None) -> Iterator[None]:
     """Gmsh with a copy of the file loaded. It would also run any NAME.opt beside the original."""
     with TemporaryDirectory() as folder, session():
         copy = Path(folder, "habitat" + path.suffix.lower())
-        shutil.copyfile(path, copy) if text is None else copy.write_text(text + "\n", "utf-8")
-        try:
-            gmsh.merge(str(copy))
-        except Exception as error:
-            raise Exception(str(error).replace(str(copy), path.name)) from None
+        if text is None:
+            shutil.copyfile(path, copy)
+        else:
+            copy.write_text(geometry_only(text), "utf-8")
+        for error in _merge(copy):
+            raise Exception(PREFIX.sub("", error).replace(str(copy), path.name))
         yield
+
+
+def _merge(path: Path) -> list[str]:
+    """Read a file to its end, for Gmsh would take the rest of a failed line into the next file."""
+    usual = gmsh.option.getNumber("General.AbortOnError")
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    try:
+        gmsh.merge(str(path))
+        return [line[7:] for line in gmsh.logger.get() if line.startswith("Error: ")]
+    finally:
+        gmsh.logger.stop()
+        gmsh.option.setNumber("General.AbortOnError", usual)
