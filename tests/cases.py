@@ -100,3 +100,31 @@ def vaccinated(survivors=1):
     """Each year 40% of S are vaccinated, and a cull leaves a share of I."""
     settings = {"season": 0, "events.0.set.I": f"{survivors}*I"}
     return epifem.load(ROOT / "configs/pulse_vaccination.toml").with_values(settings)
+
+
+def with_road(domain, place, field=None, road=None, **sections):
+    """A field v and a road w that exchange v − w/2, with other keys for either."""
+    compartments = {
+        "v": {"diffusion": 0.1} | (field or {}),
+        "w": {"on": "road", "diffusion": 1, "exchange": {"v": "v - 0.5*w"}} | (road or {}),
+    }
+    return study(compartments, domain, **{"roads": {"road": place}} | sections)
+
+
+def network(size=0.5, **sections):
+    """No reactions on a growing square, with a junction, a crossing, a loop and a free end."""
+    lines = [
+        [[0, 0.5], [0.5, 0.5], [1, 1]],
+        [[0.5, 0.5], [0.7, 0.2]],
+        [[0.2, 0.3], [0.2, 0.8], [0.5, 0.8], [0.2, 0.3]],
+    ]
+    road = {"exchange": {"v": "3*v/(1 + w) - w^2"}, "diffusion": "1 + x_ref + w*v"}
+    start = {"growth": LOGISTIC, "initial": {"v": "1 + x*y", "w": "x"}}
+    return with_road(sized(SQUARE, size), {"lines": lines}, road=road, **start | sections)
+
+
+def ross(x, y, **values):
+    """Ross's model on a rectangle, with its road along the bottom."""
+    rectangle = {"shape": "rectangle", "x": [0, x], "y": [0, y]}
+    sections = {"domain": rectangle, "roads": {"road": {"side": "bottom"}}}
+    return epifem.load({"model": {"use": "ross_road"}} | sections).with_values(values)

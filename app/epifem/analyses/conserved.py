@@ -1,21 +1,32 @@
 """The sums of compartments that a model conserves."""
 
 import numpy as np
+from sympy import Expr, S
 
 from epifem.analyses.infection import Samples
 from epifem.arrays import Floats
 from epifem.solvers.invariants import Invariants
+from epifem.study.model import Compartment
 
 
 def conserved_sums(samples: Samples) -> Invariants:
-    """Those that reactions, repeated events and boundaries leave unchanged."""
+    """Those that reactions, exchanges, repeated events and boundaries leave unchanged."""
     model = samples.model
     repeated = [n for n, schedule in enumerate(model.schedules) if schedule.every]
+    roads = [
+        None,
+        *dict.fromkeys(road for c in model.compartments for road in (c.road, *c.exchanged) if road),
+    ]
+
+    def changes_in(c: Compartment, road: str | None) -> list[Expr]:
+        """What changes a compartment in the field, or along a road. Each place must balance."""
+        if c.road == road:
+            return [c.gain if road else c.rate, *(c.after(n) - c.symbol for n in repeated)]
+        return [c.exchanged.get(road or "", S.Zero), *[S.Zero] * len(repeated)]
+
     changes = np.array(
         [
-            np.concatenate(
-                [samples.values(f) for f in (c.rate, *(c.after(n) - c.symbol for n in repeated))]
-            )
+            np.concatenate([samples.values(f) for road in roads for f in changes_in(c, road)])
             for c in model.compartments
         ]
     )
@@ -29,7 +40,7 @@ def conserved_sums(samples: Samples) -> Invariants:
     )
     nodal, overall = _balances(changes, is_still), _balances(changes, is_closed)
     positive = [
-        k for k, c in enumerate(model.compartments) if is_still[k] and samples.vanishes(c.rate, [c])
+        k for k, c in enumerate(model.compartments) if is_still[k] and samples.vanishes(c.gain, [c])
     ]
     return Invariants(nodal, [group for group in overall if group[~is_still].any()], positive)
 

@@ -104,7 +104,8 @@ def disease_free_state(
         if computed:
             densities[rows] = computed(t)
         for row, formula in given.items():
-            densities[row] = at_nodes(space, formula, t)
+            values = at_nodes(space, formula, t, model.compartments[row].road)
+            densities[row] = np.where(system.is_away[row], 0.0, values)
             system.require_finite(
                 t, densities[row], [("compartments", model.names[row], "disease_free")]
             )
@@ -132,7 +133,7 @@ def _at_rest(
     slot = ("uniform", system.model.names)
     study, levels = guesses.get(slot, (None, None))
     if study is meshes.study:  # a coarser mesh found a uniform state
-        uniform = np.repeat(levels[:, None], system.space.owned, axis=1)
+        uniform = np.where(system.is_away, 0.0, levels[:, None])
         if AtRest(system, t, amounts := system.amounts(t, uniform)).is_solved_by(amounts):
             return (lambda t: uniform), False
     freeze = freezing_time(system.model, meshes.long_run, meshes.points)
@@ -140,8 +141,8 @@ def _at_rest(
     if system.peaks(amounts - start).any() and not AtRest(system, t, amounts).is_isolated():
         amounts, is_stepped = settle(system, start, freeze, t, tolerance), True
     densities = system.densities(t, amounts)
-    levels = system.space.integral(densities) / system.space.measure
-    if not is_stepped and (system.peaks(densities - levels[:, None]) <= 1e-9 * abs(levels)).all():
+    levels = system.totals(t, densities) / system.measures(t)
+    if not is_stepped and (np.ptp(system.ranges(densities), axis=0) <= 2e-9 * abs(levels)).all():
         guesses[slot] = meshes.study, levels
     return (lambda t: densities), is_stepped
 

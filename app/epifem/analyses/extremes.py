@@ -4,7 +4,6 @@ import numpy as np
 
 from epifem.analyses.snapshot import without_dust
 from epifem.arrays import Floats
-from epifem.parallel import largest
 from epifem.solvers.stepping import Stepper
 
 
@@ -27,8 +26,8 @@ class Extremes:
 
     def see(self, densities: Floats) -> Floats:
         """Take in a state. Returns its negated minima, and then its maxima."""
-        local = [-densities.min(axis=1, initial=np.inf), densities.max(axis=1, initial=-np.inf)]
-        values = largest(self._stepper.system.comm, np.concatenate(local))
+        lowest, highest = self._stepper.system.ranges(densities)
+        values = np.concatenate([-lowest, highest])
         self._records = np.maximum(self._records, values)
         return values
 

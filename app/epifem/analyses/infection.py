@@ -79,7 +79,7 @@ def _gains(model: Model, compartment: Compartment) -> list[Expr]:
     """The formulas through which a compartment keeps receiving from others."""
     outflows = [c.formula for c in compartment.conditions if c.kind == "outflow"]
     pulses = [value for number, value in compartment.pulses if model.schedules[number].every]
-    return [compartment.rate, *outflows, *pulses]
+    return [compartment.rate, *compartment.exchanged.values(), *outflows, *pulses]
 
 
 def _carriers(samples: Samples, formula: Expr, infected: list[Compartment]) -> list[Compartment]:
@@ -102,9 +102,9 @@ def _carriers(samples: Samples, formula: Expr, infected: list[Compartment]) -> l
         # Those that fill from the infected, and stay empty without them, are the likeliest.
         if not samples.vanishes(formula, empty):
             filling = (
-                c for c in unmarked if c not in empty and samples.values(c.rate, [c]).max() > 0
+                c for c in unmarked if c not in empty and samples.values(c.gain, [c]).max() > 0
             )
-            empty += [c for c in filling if samples.vanishes(c.rate, [*empty, c])]
+            empty += [c for c in filling if samples.vanishes(c.gain, [*empty, c])]
     suspects = [c for c in unmarked if c in reached and feeds(c, formula)]
     needed = (c for c in empty if not samples.vanishes(formula, [e for e in empty if e != c]))
     return [c for c in needed if c in suspects] or suspects

@@ -51,7 +51,8 @@ def mesh(study: Study, comm: Comm) -> MeshResult:
             name: float(total(comm, space.boundary_weights(facets).sum()))
             for name, facets in space.boundaries.items()
         },
-        roads={},
+        roads={name: region.measure for name, region in space.regions.items() if name},
         means=means,
+        warnings=space.mesh.notes,
         _mesh=space.mesh,
     )

@@ -179,7 +179,7 @@ class Meshes:
         model = self.study.model
         formulas = [c.initial for c in model.compartments] + [t for _, t in model.terms()]
         is_uniform = not any(model.coefficient(formula).in_space for formula in formulas)
-        is_closed = not any(c.conditions or c.velocity for c in model.compartments)
+        is_closed = not any(c.conditions or c.velocity or c.exchanges for c in model.compartments)
         if not self._is_run or not model.state or (is_uniform and is_closed):
             return math.inf
         points = lattice(self.habitat.bounds, 12).reshape(-1, self.habitat.dimension)
@@ -191,8 +191,9 @@ class Meshes:
 
         slopes = [[value(c.rate.diff(u)) for u in model.state] for c in model.compartments]
         growth = np.linalg.eigvals(np.transpose(slopes, (2, 0, 1))).real.max()
-        spreading = [c for c in model.compartments if c.infected] or model.compartments
-        diffusion = max(value(c.diffusion).max() for c in spreading)
+        spreading = [c for c in model.compartments if c.infected] or list(model.compartments)
+        in_field = [c for c in spreading if not c.road] or spreading
+        diffusion = max(value(c.diffusion).max() for c in in_field)
         end = self.study.time.end or 0.0
         if growth * end < 3 or diffusion <= 0:
             return math.inf

@@ -22,6 +22,7 @@ from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
 from epifem.parallel import Comm, anywhere
+from epifem.solvers.eigen import normalised
 from epifem.solvers.shooting import period_grid
 from epifem.study.regime import frozen_warnings
 from epifem.study.study import Study, require_compartments
@@ -128,10 +129,16 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
             threshold = periodic_threshold(outbreak, grid, regime, tolerance, meshes.carry, with_r0)
 
         names = [model.names[row] for row in invasion.rows]
-        shown = dict(zip(names, threshold.mode.reshape(invasion.is_fixed.shape), strict=True))
-        for name, density in zip(model.names, state.at(regime.t), strict=True):
-            if name in state.known and name not in names:
-                shown[f"{name} (disease-free)"] = density
+        mode = (
+            threshold.mode.reshape(invasion.is_fixed.shape)
+            / system.volumes(regime.t)[invasion.rows]
+        )
+        shown = dict(zip(names, normalised(mode, system.comm), strict=True))
+        roads = {c.name: c.road for c in model.compartments}
+        for c, density in zip(model.compartments, state.at(regime.t), strict=True):
+            if c.name in state.known and not c.infected:
+                label = f"{c.name} (disease-free)"
+                shown[label], roads[label] = density, c.road
         warnings: tuple[str, ...] = ()
         if resolution.is_candidate:
             warnings = left_out_warnings(system, samples, meshes.averages_initial)
@@ -147,11 +154,12 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
             if lacking := [name for name, slope in derivatives.items() if slope is None]:
                 warnings += (
                     f"There is no sensitivity to {', '.join(lacking)}: R0 is zero or not defined, "
-                    "or any change makes the study invalid.",
+                    "or any change makes the study invalid or moves the lines of a road.",
                 )
         steps = "adaptive" if state.is_stepped or grid else "none"
         headlines = _headlines(meshes.study, threshold, derivatives, steps)
-        return Outcome(threshold, derivatives, fields(system, regime.t, shown), headlines, warnings)
+        pictured = fields(system, regime.t, shown, roads)
+        return Outcome(threshold, derivatives, pictured, headlines, warnings)
 
 
 def _headlines(

@@ -101,7 +101,10 @@ def run(
 
 def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observer]) -> _Outcome:
     study = meshes.study
-    tallies = [Compartment(f"∫{n}", f, tally=n) for n, f in study.output.integrals.items()]
+    tallies = [
+        Compartment(f"∫{name}", formula, tally=name, road=study.model.road_of(formula))
+        for name, formula in study.output.integrals.items()
+    ]
     model = replace(study.model, compartments=(*study.model.compartments, *tallies))
     control = Control(resolution.tolerance, study.time.step, resolution.parts)
     times = study.output.times if resolution.is_candidate else (0.0, study.output.times[-1])
@@ -132,7 +135,7 @@ def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observ
             for observer in observers:
                 observer.step(stepper.t)
         final = system.densities(times[-1], stepper.amounts)
-        cumulative = system.totals(times[-1], final[system.is_tally])
+        cumulative = system.totals(times[-1], final)[system.is_tally]
         names, last = study.model.names, snapshots[-1]
         result = RunResult(
             t=last.t,

@@ -21,7 +21,7 @@ from epifem.errors import StudyError
 from epifem.fem.invasion import Invasion
 from epifem.fem.motion import moved
 from epifem.fem.system import System
-from epifem.geometry.morph import morph
+from epifem.geometry.morph import carries, morph
 from epifem.solvers.eigen import first_guess
 from epifem.solvers.floquet import Grid, PeriodMap, principal_rate
 from epifem.solvers.shooting import period_grid
@@ -47,7 +47,7 @@ class Base:
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """dR0/dp, or None where a change makes the study invalid.
+    """dR0/dp, or None where a change makes the study invalid or moves a road across cells.
 
     Cutting transmission by a small share lowers R0 by that share of the integral of `leverage`
     over the physical place where it is cut.
@@ -64,7 +64,7 @@ def sensitivity(base: Base) -> Sensitivity:
     """The derivative by every parameter that is given as a number. Collective."""
     system, study, regime = base.system, base.meshes.study, base.meshes.long_run
     estimate, leverage = _periodic(base, base.grid) if base.grid else _steady(base)
-    leverage *= base.r0 / system.totals(regime.t, leverage)
+    leverage *= base.r0 / system.stretches(regime.t)[0] * system.space.integral(leverage)
     unchanged = estimate(system, base.state, regime)
 
     def change(name: str, value: float) -> float:
@@ -101,6 +101,8 @@ def _changed(base: Base, estimate: Estimate, name: str, value: float) -> float:
     new = old.of(old.study.with_values({f"parameters.{name}": value}))
     assert old.study.domain and new.study.domain
     motion = morph(old.study.domain, new.study.domain, old.cuts, new.cuts)
+    if not carries(motion, old.study.roads, new.study.roads, old.habitat.extent):
+        raise StudyError("The cells cannot follow this change in a road.")
     space, model = base.system.space, new.study.model
     with moved(space, motion), System(model, space) as system:
         state = base.state
@@ -117,10 +119,6 @@ def _inputs(model: Model) -> tuple[object, ...]:
     return model.schedules, model.growth, [model.coefficient(f).constants for f in formulas]
 
 
-def _pairing(invasion: Invasion, left: Floats, right: Floats) -> Floats:
-    return np.asarray((left * right).reshape(invasion.is_fixed.shape).sum(axis=0))
-
-
 def _new_cases(invasion: Invasion, mode: Floats) -> Floats:
     cases = np.zeros_like(mode)
     invasion.part.multiply(mode, cases)
@@ -133,7 +131,7 @@ def _steady(base: Base) -> tuple[Estimate, Floats]:
         for each in (adjoint, invasion):
             each.move_to(t, base.state.at(t))
         value = next_generation_mode(adjoint)
-        leverage = _pairing(invasion, value, _new_cases(invasion, base.mode))
+        leverage = invasion.pairing(value, _new_cases(invasion, base.mode))
 
     def estimate(system: System, state: DiseaseFree, regime: Regime) -> float:
         with invasion_of(system) as invasion:
@@ -142,7 +140,7 @@ def _steady(base: Base) -> tuple[Estimate, Floats]:
             removed = cases.copy()
             invasion.whole.multiply(-base.mode, removed)
             made, lost = (
-                system.space.integral(_pairing(invasion, value, x)) for x in (cases, removed)
+                system.space.integral(invasion.pairing(value, x)) for x in (cases, removed)
             )
             return float(made / lost)
 
@@ -162,7 +160,7 @@ def _periodic(base: Base, grid: Grid) -> tuple[Estimate, Floats]:
 
         def add_up(step: float, x: Floats) -> None:  # by the trapezoidal rule
             cases = _new_cases(outbreak.invasion, x)
-            leverage[:] += step * _pairing(outbreak.invasion, values.pop()[1], cases)
+            leverage[:] += step * outbreak.invasion.pairing(values.pop()[1], cases)
 
         forward(base.mode, add_up)
 
@@ -174,7 +172,7 @@ def _periodic(base: Base, grid: Grid) -> tuple[Estimate, Floats]:
             after = forward(base.mode)
             while not is_alike and forward.refine():
                 after = forward(base.mode)
-            pairings = [_pairing(outbreak.invasion, value, x) for x in (after, base.mode)]
+            pairings = [outbreak.invasion.pairing(value, x) for x in (after, base.mode)]
         return math.log(np.divide(*system.space.integral(np.array(pairings))))
 
     step, regime = _STEP / 10, base.meshes.long_run

@@ -132,17 +132,17 @@ def _solve(
             amounts, is_stepped = system.amounts(t, state.at(t)), is_stepped or state.is_stepped
         changes = system.peaks(equations.residual(amounts)) / equations.rate
         sizes = np.maximum(system.peaks(amounts), 1e6 * equations.noise(amounts))
-        highest = np.maximum(system.peaks(amounts), system.peaks(start)) / system.volume(t)
+        highest = np.maximum(system.peaks(amounts), system.peaks(start)) / system.volumes(t)[:, 0]
         densities = system.densities(t, amounts)
         snapshot, means = gauges.read(t, densities), None
         values, floors = gauges.headlines(t, densities, highest)
         if isinstance(equations, Shooting):
             course, is_stepped = equations.trajectory, True
             mean = sum(
-                w * system.volume(s) * system.densities(s, course.at(s))
+                w * system.volumes(s) * system.densities(s, course.at(s))
                 for s, w in course.quadrature()
             )
-            totals = system.space.integral(np.asarray(mean))
+            totals = system.totals(0.0, np.asarray(mean))
             means = dict(zip(model.names, totals.tolist(), strict=True))
             values, floors = np.append(values, totals), np.append(floors, floors[: len(totals)])
         result = SteadyResult(
@@ -215,7 +215,8 @@ def _earlier_state(
     if not (earlier := meshes.carry.guesses.get("steady")):
         return None
     study, space, amounts = earlier
-    if (study.domain, study.model.names) != (meshes.study.domain, system.model.names):
+    own = meshes.study
+    if (study.domain, study.roads, study.model.names) != (own.domain, own.roads, own.model.names):
         return None
     nodal = transfer(space, amounts.reshape(system.shape[0], space.owned), system.space)
     nodal[positive] = np.abs(nodal[positive])  # interpolation undershoots
@@ -244,7 +245,9 @@ def _without_infected(
 ) -> Floats:
     """A start whose infected have recovered, wherever they count in a conserved total."""
     amounts = start.reshape(system.shape)
-    spared = np.where(infected[:, None], 0.0, amounts + 1e-14 * amounts[infected].sum(axis=0))
+    spared = np.where(
+        infected[:, None] | system.is_away, 0.0, amounts + 1e-14 * amounts[infected].sum(axis=0)
+    )
     return (
         sums.restored(system, spared.ravel(), start)
         if sums

@@ -80,14 +80,35 @@ def bound(invasion: Invasion, values: Floats) -> float:
     """A number that the growth rate cannot exceed, given the nodal blocks. Collective.
 
     Movement makes nobody, so the growth is at most that with the largest of each entry everywhere.
+    Nor does an exchange, whose entries are large, so its partners are also tried as one group.
     """
-    blocks, size = invasion.whole.blocks, invasion.whole.blocks.size
-    greatest = np.zeros((size, size))
-    for (row, column), entry in zip(blocks.entries, values, strict=True):
-        free = entry[~invasion.is_fixed[row]]
-        greatest[row, column] = (free if row == column else np.abs(free)).max(initial=-np.inf)
+    model, alone = invasion.system.model, list(range(len(invasion.rows)))
+    names, merged = [model.names[row] for row in invasion.rows], alone
+    for e in (e for row in invasion.rows for e in model.compartments[row].exchanges):
+        if e.source in names and e.target in names:
+            kept, gone = (merged[names.index(name)] for name in (e.source, e.target))
+            merged = [kept if group == gone else group for group in merged]
+    return min(
+        _bound_of_totals(invasion, values, groups) for groups in sorted({(*alone,), (*merged,)})
+    )
+
+
+def _bound_of_totals(invasion: Invasion, values: Floats, groups: tuple[int, ...]) -> float:
+    """The growth of the groups' totals, if each member gave to each group its most."""
+    regions, size = [invasion.system.regions[row] for row in invasion.rows], len(groups)
+    given = {(group, column): np.zeros(values.shape[1]) for column, group in enumerate(groups)}
+    for (row, column), entry in zip(invasion.whole.blocks.entries, values, strict=True):
+        if regions[row] is not regions[column] and len(set(groups)) < size:
+            entry = regions[column].per_weight(entry * regions[row].weights)
+        key = groups[row], column
+        given[key] = given.get(key, 0.0) + (entry if row == column else np.abs(entry))
+    greatest = np.where(np.eye(size, dtype=bool), -np.inf, 0.0)
+    for (group, column), rates in given.items():
+        most = rates[~invasion.is_fixed[column]].max(initial=-np.inf)
+        greatest[group, groups[column]] = max(greatest[group, groups[column]], most)
     everywhere = np.nan_to_num(largest(invasion.system.comm, greatest), neginf=0)
-    return float(np.linalg.eigvals(everywhere).real.max())
+    used = sorted(set(groups))
+    return float(np.linalg.eigvals(everywhere[np.ix_(used, used)]).real.max())
 
 
 @contextmanager

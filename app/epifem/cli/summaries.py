@@ -90,6 +90,7 @@ def mesh(result: "MeshResult") -> str:
         f"{result.dimension}D, {measure} {result.measure:.8g}: {result.vertices} vertices, "
         f"{result.cells} cells, {result.nodes} nodes",
         _table({edge: result.boundaries}, "boundary"),
+        _table({"length": result.roads}, "road") if result.roads else "",
         _table({"mean": result.means}, "parameter") if result.means else "",
         _saved(result, False),
     )
@@ -103,7 +104,10 @@ def models(result: "ModelsResult") -> str:
 def _table(columns: Mapping[str, Mapping[str, float | None]], corner: str = "") -> str:
     names = list(next(iter(columns.values())))
     rows: list[Sequence[str]] = [[corner, *columns]]
-    rows += [[name, *(_figure(values[name]) for values in columns.values())] for name in names]
+    rows += [
+        [name, *(_figure(values[name]) if name in values else "" for values in columns.values())]
+        for name in names
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  "

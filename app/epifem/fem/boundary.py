@@ -1,11 +1,12 @@
-"""Boundary conditions, as fixed nodes and as extra rates at the nodes of the boundary."""
+"""Boundary conditions and exchanges with roads, as fixed nodes and as extra rates at nodes."""
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from epifem.arrays import Floats, Indices
+from epifem.arrays import Floats, Indices, Mask
 from epifem.errors import suggestion
+from epifem.fem.nodal import on_road
 from epifem.fem.space import Space
 from epifem.study import functions as f
 from epifem.study.coefficient import Coefficient
@@ -16,7 +17,8 @@ from epifem.study.symbols import RHO
 class Boundary:
     """A model's conditions on a space.
 
-    `losses` holds what each compartment loses by outflow, as a rate. They use the nodal `fields`.
+    `losses` holds what each compartment loses by outflow and exchange, as a rate. They use the
+    nodal `fields`.
     `fixed` holds the positions of the fixed values in the flat array of unknowns.
     """
 
@@ -28,10 +30,10 @@ class Boundary:
         self._time: float | None = None
         check_names(space, model)
         for row, compartment in enumerate(model.compartments):
-            losses = []
+            losses = [self._to_road(compartment, *item) for item in compartment.exchanged.items()]
             for condition, facets in self._parts(compartment):
                 if condition.kind == "fixed":
-                    nodes = np.flatnonzero(space.nodes_on(facets))
+                    nodes = np.flatnonzero(self._nodes(compartment, facets))
                     value = model.coefficient(condition.formula)
                     self._values.append((row * space.owned + nodes, space.points[nodes], value))
                 else:
@@ -56,13 +58,36 @@ class Boundary:
         parts, taken = [], np.empty(0, np.int32)
         for condition in reversed(compartment.conditions):
             facets = self.space.boundaries[condition.boundary]
+            for region in self.space.regions.values() if condition.boundary == "all" else ():
+                facets = np.setdiff1d(facets, region.facets)
             parts.append((condition, np.setdiff1d(facets, taken)))
             taken = np.union1d(taken, facets)
         return parts[::-1]
 
+    def _nodes(self, compartment: Compartment, facets: Indices) -> Mask:
+        """Where a compartment meets some facets. A road along them does so at its ends."""
+        space, region = self.space, self.space.regions[compartment.road]
+        if compartment.road is None:
+            return space.nodes_on(facets)
+        ends = space.facet_nodes(region.facets)[:, [0, -1]]
+        is_end = space.sum_at_nodes(np.ones(ends.shape), ends) == 1
+        is_met = space.nodes_on(np.setdiff1d(facets, region.facets))
+        return (is_met & region.holds) | (space.nodes_on(facets) & is_end)
+
+    def _to_road(self, compartment: Compartment, road: str, gain: Expr) -> Expr:
+        """The road gains q, and the field loses ⟨q, v⟩/ρ over a node's weight."""
+        if compartment.road is None:
+            share = self._field(self.space.regions[road].weights / self.space.weights)
+            gain = share * f.Quotient(1, RHO) * gain
+        return -on_road(gain, road)
+
     def _loss(self, compartment: Compartment, condition: Condition, facets: Indices) -> Expr:
         """⟨q, v⟩/ρ over a node's weight. A free boundary has q = max(b·n, 0) u."""
-        share = self._share(facets, None)
+        if compartment.road is None:
+            share = self._share(facets, None)
+        else:
+            region = self.space.regions[compartment.road]
+            share = self._field(region.per_weight(1.0 * self._nodes(compartment, facets)))
         if condition.kind == "free":
             speeds = (b * self._share(facets, k) for k, b in enumerate(compartment.velocity))
             flux = f.Max(sympy.Add(*speeds), 0) * compartment.symbol
@@ -71,8 +96,11 @@ class Boundary:
         return f.Where(f.Less(0, share), flux * f.Quotient(1, RHO), 0)
 
     def _share(self, facets: Indices, normal: int | None) -> Symbol:
+        return self._field(self.space.boundary_weights(facets, normal) / self.space.weights)
+
+    def _field(self, values: Floats) -> Symbol:
         symbol = Symbol(f"boundary {len(self.fields)}")
-        self.fields[symbol] = self.space.boundary_weights(facets, normal) / self.space.weights
+        self.fields[symbol] = values
         return symbol
 
 

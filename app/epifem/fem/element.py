@@ -54,6 +54,20 @@ class Element:
         return np.asarray(weights @ self.basis(points) / weights.sum())
 
     @cached_property
+    def side_nodes(self) -> Indices:
+        """The nodes on each side of a cell (rows), in order along it."""
+        closure = np.array(self.ufl.entity_closure_dofs[self.nodes.shape[1] - 1])
+        return closure[:, [0, *range(2, closure.shape[1]), 1]] if closure.shape[1] > 1 else closure
+
+    @cached_property
+    def side_weights(self) -> Floats:
+        """The share of a side that each of its `side_nodes` has."""
+        ends = self.nodes[self.side_nodes[0, [0, -1]]]
+        along, weights = basix.make_quadrature(CELLS[1], self.quadrature_degree)
+        basis = self.basis(ends[0] + along * (ends[1] - ends[0]))
+        return np.asarray(weights @ basis[:, self.side_nodes[0]])
+
+    @cached_property
     def piece_shares(self) -> Floats:
         """For each node (rows), the weights of a mean over the pieces that it touches.
 

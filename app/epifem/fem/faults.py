@@ -3,6 +3,7 @@
 import numpy as np
 
 from epifem.arrays import Floats
+from epifem.fem.nodal import NodalFormulas, on_road
 from epifem.fem.system import FIX, System
 from epifem.parallel import anywhere
 from epifem.study.lines import Key
@@ -12,9 +13,13 @@ def find_fault(system: System, t: float, amounts: Floats) -> tuple[Key, str] | N
     """The key of a formula that fails at a state, and what is wrong with it. Collective."""
     system.rate(t, amounts)
     densities = system.densities(t, amounts)
-    rates = system.formulas([c.rate for c in system.model.compartments]).values(t, densities)
+    rates = system.own_formulas([c.rate for c in system.model.compartments]).values(t, densities)
     with_outflow = system.reactions.values(t, densities)
-    found = enumerate(_faults(system, t, densities, rates, with_outflow))
+    exchanges = [e for c in system.model.compartments if c.road for e in c.exchanges]
+    placed = [on_road(e.flux, e.road) for e in exchanges]
+    fluxes = NodalFormulas(system.space, system.model, placed).values(t, densities)
+    by_key = {e.key: flux for e, flux in zip(exchanges, fluxes, strict=True)}
+    found = enumerate(_faults(system, t, densities, rates, by_key, with_outflow))
     mine = next(((order, fault) for order, fault in found if fault), None)
     faults = [fault for fault in system.comm.allgather(mine) if fault]
     return min(faults, key=lambda fault: fault[0])[1] if faults else None
@@ -31,7 +36,12 @@ def require_usable(
 
 
 def _faults(
-    system: System, t: float, densities: Floats, rates: Floats, with_outflow: Floats
+    system: System,
+    t: float,
+    densities: Floats,
+    rates: Floats,
+    fluxes: dict[Key, Floats],
+    with_outflow: Floats,
 ) -> list[tuple[Key, str] | None]:
     """The outcome of each check on this rank, causes before their effects."""
     is_free, compartments = ~system.is_fixed, system.model.compartments
@@ -58,6 +68,7 @@ def _faults(
         failed = point is not None or not np.isfinite(term.scale)
         found.append((key, f"{problem} at t = {t:.6g}{where}. Correct it.") if failed else None)
     found += [check(compartments[k].rate_key, np.where(is_free[k], rates[k], 0)) for k in rows]
+    found += [check(key, flux) for key, flux in fluxes.items()]
     return found + [
         check(boundary_key(k, False), np.where(is_free[k], with_outflow[k], 0)) for k in rows
     ]

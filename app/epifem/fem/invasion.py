@@ -22,20 +22,22 @@ class Invasion:
     """The `whole` Jacobian of the invading `rows`, and that of one `part` of their rates.
 
     Both are numbered by the invading compartments alone. With `adjoint` they are the adjoints in
-    the integral over the habitat. Every method is collective.
+    `pairing`. Every method is collective.
     """
 
     def __init__(
         self, system: System, rows: Sequence[int], part: Sequence[Expr], adjoint: bool = False
     ) -> None:
         self.system, self.rows, self.adjoint = system, list(rows), adjoint
-        self._formulas = (system.reactions, system.formulas(part))
+        self._formulas = (system.reactions, system.own_formulas(part))
         self._entries = self._entries_of(*self._formulas)
         self.is_fixed = system.is_fixed[self.rows]
-        fixed, space = np.flatnonzero(self.is_fixed), system.space
+        fixed, space = np.flatnonzero(self.is_fixed & ~system.is_away[self.rows]), system.space
         self.transport = Transport(space, system.model, rows, adjoint)
-        self.whole = Jacobian(space, self._blocks(self._entries), self.transport, fixed)
-        self.part = Jacobian(space, self._blocks(self._entries), None, fixed)
+        self.whole = Jacobian(
+            space, self._blocks(self._entries), self.transport, fixed, self.is_fixed
+        )
+        self.part = Jacobian(space, self._blocks(self._entries), None, fixed, self.is_fixed)
 
     def __enter__(self) -> Self:
         return self
@@ -56,6 +58,13 @@ class Invasion:
         blocks = self._blocks(entries)
         blocks.values[:] = self._slopes(formulas, entries, t, densities)
         return blocks
+
+    def pairing(self, left: Floats, right: Floats) -> Floats:
+        """A product of two vectors, as nodal values to be integrated over the field."""
+        products = (left * right).reshape(self.is_fixed.shape)
+        for row, source in enumerate(self.rows):
+            products[row] *= self.system.regions[source].weights / self.system.space.weights
+        return np.asarray(products.sum(axis=0))
 
     def _entries_of(self, *formulas: NodalFormulas) -> list[tuple[int, int]]:
         return sorted({e for f in formulas for e in f.slopes if set(e) <= set(self.rows)})
@@ -80,9 +89,14 @@ class Invasion:
             slopes[np.abs(slopes) < 1e-60] = 0
         if not has_limit.all():  # as in land without hosts, where 0/0 counts as 0
             slopes = np.where(has_limit, slopes, at(0.0))
+        regions, volumes = self.system.regions, self.system.volumes(t)
         with together(self.system.comm):
             for (row, column), values in zip(entries, slopes, strict=True):
                 values[self.system.is_fixed[row] | self.system.is_fixed[column]] = 0
+                if regions[row] is not regions[column]:
+                    values *= volumes[row] / volumes[column]
+                    if self.adjoint:
+                        values *= regions[column].per_weight(regions[row].weights)
                 for node in np.flatnonzero(~np.isfinite(values))[:1]:
                     self._refuse(row, column, self.system.place(t, self.system.space.points[node]))
         return slopes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from epifem.arrays import Floats, Indices
+from epifem.arrays import Floats, Indices, Mask
 from epifem.fem.blocks import Blocks
 from epifem.fem.space import Space
 from epifem.fem.transport import Transport
@@ -14,11 +14,20 @@ from epifem.parallel import largest
 
 
 class Jacobian:
-    """J = blocks + transport, with zeros in the rows and columns of the `fixed` unknowns."""
+    """J = blocks + transport, with zeros in the rows and columns of the `fixed` unknowns.
+
+    Those of a road's compartment away from its road are zero by themselves. `is_fixed` holds both.
+    """
 
     def __init__(
-        self, space: Space, blocks: Blocks, transport: Transport | None, fixed: Indices
+        self,
+        space: Space,
+        blocks: Blocks,
+        transport: Transport | None,
+        fixed: Indices,
+        is_fixed: Mask,
     ) -> None:
+        self.is_fixed = is_fixed
         self.space, self.blocks, self.transport, self.fixed = space, blocks, transport, fixed
         self.shape = (blocks.size, space.owned)
         self.terms = transport.terms + transport.feedback if transport else []
@@ -66,7 +75,7 @@ class Jacobian:
         matrix.setValuesCOO(values)
         free = matrix.createVecLeft()
         free.set(1.0)
-        free.array_w[self.fixed] = 0.0
+        free.array_w[self.is_fixed.ravel()] = 0.0
         matrix.diagonalScale(free, free)
         free.destroy()
         return matrix

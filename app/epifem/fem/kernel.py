@@ -4,7 +4,7 @@ No text of the user's reaches the C: each name becomes an index, and each number
 """
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -20,53 +20,75 @@ from epifem.study import functions as f
 type Symbols = tuple[tuple[Expr, ...], ...]  # the compartments, the scalars and the fields
 
 _FUNCTION = """
-void {name}(long n, double volume, const double *restrict scalars, const double *restrict fields,
-            const double *restrict amounts, double *restrict out) {{
-  const double dilution = 1 / volume;
+void {name}(long n, double field, double road, const double *restrict scalars,
+            const double *restrict fields, const double *restrict amounts, double *restrict out) {{
+  const double per_field = 1 / field, per_road = 1 / road;
   #pragma GCC ivdep
   for (long i = 0; i < n; i++) {{
     {statements}
   }}
 }}
 """
-_ARGUMENTS: list[Any] = [ctypes.c_long, ctypes.c_double, *[ctypes.c_void_p] * 4]
+_ARGUMENTS: list[Any] = [ctypes.c_long, *[ctypes.c_double] * 2, *[ctypes.c_void_p] * 4]
 
 
 class Kernel:
-    """Compiled nodal formulas, which work on amounts: densities times the habitat's `volume`."""
+    """Compiled nodal formulas, which work on amounts: densities times their stretch.
 
-    def __init__(self, formulas: NodalFormulas) -> None:
+    That is one number for the field, and another for the compartments that are `on_roads`.
+    """
+
+    def __init__(self, formulas: NodalFormulas, on_roads: Sequence[bool]) -> None:
         self.formulas = formulas
         inputs = (formulas.state, tuple(formulas.scalar_symbols), tuple(formulas.field_symbols))
-        source = _source(formulas.bodies, tuple(formulas.slopes.values()), inputs)
+        places = tuple("road" if is_on else "field" for is_on in on_roads)
+        source = _source(formulas.bodies, tuple(formulas.slopes.items()), inputs, places)
         library = compile_c(source, formulas.space.comm)
         self._functions = {name: library[name] for name in ("rates", "slopes", "magnitudes")}
         for function in self._functions.values():
             function.argtypes, function.restype = _ARGUMENTS, None
         self._inputs = formulas.scalars.ctypes.data, formulas.fields.ctypes.data
 
-    def __call__(self, name: str, t: float, volume: float, amounts: Floats, out: Floats) -> None:
+    def __call__(
+        self, name: str, t: float, stretches: tuple[float, float], amounts: Floats, out: Floats
+    ) -> None:
         """Fill `out` with the "rates", "slopes" or "magnitudes". Collective."""
         self.formulas.move_to(t)
         amounts = np.ascontiguousarray(amounts)
         nodes = self.formulas.space.owned
-        self._functions[name](nodes, volume, *self._inputs, amounts.ctypes.data, out.ctypes.data)
+        self._functions[name](
+            nodes, *stretches, *self._inputs, amounts.ctypes.data, out.ctypes.data
+        )
 
 
 @lru_cache(maxsize=64)
-def _source(rates: tuple[Expr, ...], slopes: tuple[Expr, ...], symbols: Symbols) -> str:
-    functions = (
-        _function("rates", symbols, rates, "volume * {0}"),
-        # An infinite slope, as of sqrt(u) at 0, is of no use to Newton's method.
-        _function("slopes", symbols, slopes, "fabs({0}) < INFINITY ? {0} : 0"),
-        _function("magnitudes", symbols, [_magnitude(rate) for rate in rates], "volume * {0}"),
-    )
+def _source(
+    rates: tuple[Expr, ...],
+    slopes: tuple[tuple[tuple[int, int], Expr], ...],
+    symbols: Symbols,
+    places: tuple[str, ...],
+) -> str:
+    def finite(row: int, column: int) -> str:
+        """An infinite slope, as of sqrt(u) at 0, is of no use to Newton's method."""
+        units = f" * {places[row]} * per_{places[column]}" * (places[row] != places[column])
+        return f"fabs({{0}}) < INFINITY ? {{0}}{units} : 0"
+
+    as_amounts = [f"{place} * {{0}}" for place in places]
+    outputs = {
+        "rates": zip(rates, as_amounts, strict=True),
+        "slopes": ((slope, finite(*entry)) for entry, slope in slopes),
+        "magnitudes": zip(map(_magnitude, rates), as_amounts, strict=True),
+    }
+    functions = (_function(name, symbols, places, own) for name, own in outputs.items())
     return "#include <math.h>\n" + "".join(functions)
 
 
-def _function(name: str, symbols: Symbols, outputs: Sequence[Expr], wrap: str) -> str:
+def _function(
+    name: str, symbols: Symbols, places: tuple[str, ...], outputs: Iterable[tuple[Expr, str]]
+) -> str:
+    """The C that gives each output, wrapped in its text."""
     state, scalars, fields = symbols
-    inputs = {s: f"amounts[{k} * n + i] * dilution" for k, s in enumerate(state)}
+    inputs = {s: f"amounts[{k} * n + i] * per_{places[k]}" for k, s in enumerate(state)}
     inputs |= {s: f"scalars[{k}]" for k, s in enumerate(scalars)}
     inputs |= {s: f"fields[{k} * n + i]" for k, s in enumerate(fields)}
     variables: dict[Expr, str] = {}
@@ -79,7 +101,7 @@ def _function(name: str, symbols: Symbols, outputs: Sequence[Expr], wrap: str) -
             statements.append(f"const double {variables[node]} = {text};")
         return variables[node]
 
-    for row, output in enumerate(outputs):
+    for row, (output, wrap) in enumerate(outputs):
         result = wrap.format(variable(output))
         statements.append(f"out[{row} * n + i] = {result};")
     return _FUNCTION.format(name=name, statements="\n    ".join(statements))

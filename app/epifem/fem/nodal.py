@@ -22,7 +22,7 @@ class NodalFormulas:
 
     Whatever does not depend on the compartments is a scalar or a field. It is evaluated once, or
     once for each time, so the bodies are the same whatever the parameters' values are.
-    `given` holds fields that the formulas name directly.
+    `given` holds fields that the formulas name directly. They may hold parts made by `on_road`.
     """
 
     def __init__(
@@ -32,12 +32,14 @@ class NodalFormulas:
         formulas: Sequence[Expr],
         given: Mapping[Symbol, Floats] | None = None,
     ) -> None:
-        given = given or {}
         self.space, self.state = space, model.state
         explicit = tuple(tolerant(model.explicit(formula), model.state) for formula in formulas)
-        self.bodies, parts = separated(explicit, frozenset((*model.state, *given)), "part")
-        uniform = {s: model.coefficient(p) for p, s in parts.items() if not varies_in_space(p)}
-        varying = {s: model.coefficient(p) for p, s in parts.items() if varies_in_space(p)}
+        marks = {_mark(road): road for road in space.mesh.roads}
+        marks = {mark: road for mark, road in marks.items() if any(e.has(mark) for e in explicit)}
+        given = {**(given or {}), **{m: 1.0 * space.regions[r].holds for m, r in marks.items()}}
+        self.bodies, parts, roads = _reduced(explicit, frozenset((*model.state, *given)), marks)
+        uniform = {s: model.coefficient(p) for s, p in parts.items() if not varies_in_space(p)}
+        varying = {s: model.coefficient(p) for s, p in parts.items() if varies_in_space(p)}
         self.scalar_symbols, self.field_symbols = list(uniform), [*varying, *given]
         self.scalars = np.zeros(len(uniform))
         self.fields = np.zeros((len(self.field_symbols), space.owned))
@@ -47,6 +49,7 @@ class NodalFormulas:
             *enumerate(uniform.values()),
             *enumerate(varying.values()),
         ]
+        self._roads = [roads.get(symbol) for symbol in varying]
         self._time: float | None = None
 
     @cached_property
@@ -67,7 +70,7 @@ class NodalFormulas:
         self._time = t
         for row, coefficient in self._coefficients:
             if coefficient.in_space:
-                self.fields[row] = at_nodes(self.space, coefficient, t)
+                self.fields[row] = at_nodes(self.space, coefficient, t, self._roads[row])
             else:
                 self.scalars[row] = coefficient.value(t)
         self._coefficients = [(row, c) for row, c in self._coefficients if c.in_time]
@@ -90,6 +93,32 @@ class NodalFormulas:
         for row, body in enumerate(bodies):
             result[row] = evaluate(body, known)
         return result
+
+
+def on_road(formula: Expr, road: str | None) -> Expr:
+    """A formula on a road, and zero away from it. With no road, it holds in the whole field."""
+    return formula if road is None else f.Where(_mark(road), formula, 0)
+
+
+def _mark(road: str) -> Symbol:
+    return Symbol(f"on {road}")
+
+
+def _reduced(
+    formulas: tuple[Expr, ...], inner: frozenset[Symbol], marks: Mapping[Symbol, str]
+) -> tuple[tuple[Expr, ...], dict[Symbol, Expr], dict[Symbol, str]]:
+    """The bodies, their parts, and the road of each part that is taken along one."""
+    parts: dict[Symbol, Expr] = {}
+    roads: dict[Symbol, str] = {}
+    for number, (mark, road) in enumerate(marks.items()):
+        found = {w for e in formulas for w in e.atoms(f.Where) if w.args[0] == mark}
+        marked = tuple(sorted(found, key=str))
+        bodies, own = separated(marked, inner, f"road {number} part")
+        formulas = tuple(e.xreplace(dict(zip(marked, bodies, strict=True))) for e in formulas)
+        parts |= {symbol: part for part, symbol in own.items()}
+        roads |= dict.fromkeys(own.values(), road)
+    bodies, own = separated(formulas, inner.union(parts), "part")
+    return bodies, parts | {symbol: part for part, symbol in own.items()}, roads
 
 
 @lru_cache(maxsize=4096)

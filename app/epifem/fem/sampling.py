@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from epifem.arrays import Floats, Mask
+from epifem.arrays import Floats, Indices, Mask
 from epifem.fem.space import Space
 from epifem.study import functions as f
 from epifem.study.coefficient import Coefficient
@@ -19,8 +19,8 @@ from epifem.study.evaluate import Values, evaluate
 from epifem.study.switches import level
 
 
-def at_nodes(space: Space, coefficient: Coefficient, t: float) -> Floats:
-    """The values at the owned nodes. Collective."""
+def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None = None) -> Floats:
+    """The values at the owned nodes. On a road, jumps are averaged along it. Collective."""
     if not coefficient.jumps:
         return sampled(space, coefficient, t)
     points = space.all_points[space.cell_nodes]
@@ -30,10 +30,22 @@ def at_nodes(space: Space, coefficient: Coefficient, t: float) -> Floats:
     taken = coefficient.at(t, points[crossed])
     low, high = np.fmin.reduce(taken, axis=1), np.fmax.reduce(taken, axis=1)
     values[crossed] = np.clip(values[crossed], low[:, None], high[:, None])
+    if road is not None:
+        return _mean_along(space, space.regions[road].facets, values)
     corners = space.cell_geometry[:, : space.dimension + 1]
     sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     weights = sizes[:, None] * space.element.weights
     return space.sum_at_nodes(weights * values) / space.sum_at_nodes(weights)
+
+
+def _mean_along(space: Space, facets: Indices, by_cell: Floats) -> Floats:
+    (cells, sides), nodes = space.sides(facets), space.facet_nodes(facets)
+    ends = space.all_points[nodes[:, [0, -1]]]
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) + (space.dimension == 1)
+    weights = lengths[:, None] * space.element.side_weights
+    values = by_cell[cells[:, None], space.element.side_nodes[sides]]
+    whole = space.sum_at_nodes(weights, nodes)
+    return space.sum_at_nodes(weights * values, nodes) / np.where(whole > 0, whole, 1)
 
 
 def sampled(space: Space, coefficient: Coefficient, t: float) -> Floats:

@@ -1,6 +1,7 @@
 """A mesh spread over the ranks, with the nodes of an element on it."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,28 @@ from epifem.fem.element import CELLS, element
 from epifem.fem.partition import by_bisection
 from epifem.geometry.mesh import Mesh
 from epifem.parallel import Comm, total
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where a compartment lives: the field, or a `road` on some of this rank's `facets`.
+
+    `weights` are those of the nodes in an integral over it, and are zero away from it.
+    """
+
+    road: str | None
+    weights: Floats
+    measure: float
+    facets: Indices
+
+    @cached_property
+    def holds(self) -> Mask:
+        """Which nodes lie in it."""
+        return self.weights != 0
+
+    def per_weight(self, values: Floats | float) -> Floats:
+        """Values divided by the weights, and zero away from it."""
+        return np.divide(values, self.weights, out=np.zeros_like(self.weights), where=self.holds)
 
 
 class Space:
@@ -57,6 +80,15 @@ class Space:
             vars(self).pop(name, None)
         self.weights = self._weights(1.0, self.dx)
         self.measure = float(total(self.comm, self.weights.sum()))
+        self.regions: dict[str | None, Region] = {
+            None: Region(None, self.weights, self.measure, np.empty(0, int))
+        }
+        for name, edges in self.mesh.roads.items():
+            facets = self._own_facets(edges)
+            weights = self.boundary_weights(facets)
+            self.regions[name] = Region(
+                name, weights, float(total(self.comm, weights.sum())), facets
+            )
 
     @cached_property
     def cell_geometry(self) -> Floats:
@@ -86,15 +118,20 @@ class Space:
         """Straight segments or triangles that join `all_points`, and cover this rank's cells."""
         return self.cell_nodes[:, self.element.pieces].reshape(-1, self.dimension + 1)
 
+    def pieces_on(self, facets: Indices) -> Indices:
+        """Straight segments that join `all_points`, and cover some edges."""
+        along = self.facet_nodes(facets)
+        return np.stack([along[:, :-1], along[:, 1:]], axis=-1).reshape(-1, 2)
+
     def with_ghosts(self, values: Floats) -> Floats:
         self._ghosted.array[: self.owned] = values
         self._ghosted.scatter_forward()
         return np.array(self._ghosted.array)
 
-    def sum_at_nodes(self, by_cell: Floats) -> Floats:
-        """Add up, for each node, the values that the cells around it hold for it."""
-        vector = self._ghosted
-        vector.array[:] = np.bincount(self.cell_nodes.ravel(), by_cell.ravel(), len(vector.array))
+    def sum_at_nodes(self, values: Floats, nodes: Indices | None = None) -> Floats:
+        """Add up, for each node, the values that the cells around it, or some `nodes`, hold."""
+        vector, nodes = self._ghosted, self.cell_nodes if nodes is None else nodes
+        vector.array[:] = np.bincount(nodes.ravel(), values.ravel(), len(vector.array))
         vector.scatter_reverse(la.InsertMode.add)
         return np.array(vector.array[: self.owned])
 
@@ -115,38 +152,48 @@ class Space:
         A facet is numbered by its cell and its side. They are found from the whole mesh, since on
         an interval DOLFINx 0.11 takes the points between the ranks for boundary points.
         """
-        ends = np.array(basix.topology(CELLS[self.dimension])[-2])
+        mesh, outer = self.mesh, self.mesh.keys(self.mesh.outline)
+        parts = {name: g[np.isin(mesh.keys(g), outer)] for name, g in mesh.groups.items()}
+        named = (parts | {"all": mesh.outline}).items()
+        return {name: self._own_facets(part) for name, part in named if len(part)}
 
-        def keys(vertices: Indices) -> Indices:
-            low, high = vertices.min(axis=-1).astype(np.int64), vertices.max(axis=-1)
-            return (low * len(self.mesh.points) + high).ravel()
+    def sides(self, facets: Indices) -> tuple[Indices, Indices]:
+        """The cell and the side of each facet."""
+        cells, sides = np.divmod(facets, self.dimension + 1)
+        return cells, sides
 
-        every, cells_at = np.unique(keys(self.mesh.corners[:, ends]), return_counts=True)
-        outer = every[cells_at == 1]
-        parts = {name: np.intersect1d(keys(g), outer) for name, g in self.mesh.groups.items()}
-        geometry = self.domain.geometry
-        own = keys(geometry.input_global_indices[geometry.dofmaps[0][:, ends]])
-        named = (parts | {"all": outer}).items()
-        return {name: np.flatnonzero(np.isin(own, part)) for name, part in named if len(part)}
+    def facet_nodes(self, facets: Indices) -> Indices:
+        """The nodes of each facet (rows) in order along it, which may be ghosts."""
+        cells, sides = self.sides(facets)
+        return self.cell_nodes[cells[:, None], self.element.side_nodes[sides]]
+
+    def count_at_nodes(self, facets: Indices) -> Floats:
+        """On how many of the facets that the ranks give each node lies."""
+        nodes = self.facet_nodes(facets)
+        return self.sum_at_nodes(np.ones(nodes.shape), nodes)
 
     def nodes_on(self, facets: Indices) -> Mask:
         """Which nodes lie on the facets that the ranks give."""
-        touching = np.zeros(self.cell_nodes.shape)
-        cells, sides = self._sides(facets).T
-        closure = np.array(self.element.ufl.entity_closure_dofs[self.dimension - 1])
-        touching[cells[:, None], closure[sides]] = 1
-        return self.sum_at_nodes(touching) > 0
+        return self.count_at_nodes(facets) > 0
+
+    def ds(self, facets: Indices) -> Any:
+        """The measure on some facets, each seen from its own cell, also inside the habitat."""
+        entities = [(1, np.column_stack(self.sides(facets)).astype(np.int32).ravel())]
+        return ufl.Measure("ds", self.domain, subdomain_data=entities)(1)
 
     def boundary_weights(self, facets: Indices, normal: int | None = None) -> Floats:
         """Each node's weight in an integral over facets, perhaps of a component of the normal."""
-        entities = [(1, self._sides(facets).astype(np.int32).ravel())]
-        ds = ufl.Measure("ds", self.domain, subdomain_data=entities)(1)
         factor = 1.0 if normal is None else ufl.FacetNormal(self.domain)[normal]
-        return np.where(self.nodes_on(facets), self._weights(factor, ds), 0.0)
+        return np.where(self.nodes_on(facets), self._weights(factor, self.ds(facets)), 0.0)
 
-    def _sides(self, facets: Indices) -> Indices:
-        """The cell and the side of each facet."""
-        return np.column_stack(np.divmod(facets, self.dimension + 1))
+    def _own_facets(self, vertices: Indices) -> Indices:
+        """This rank's share of some facets of the whole mesh. Each goes with its first cell."""
+        mesh, count = self.mesh, self.dimension + 1
+        every = mesh.keys(mesh.facets)
+        found = np.flatnonzero(np.isin(every, mesh.keys(vertices)))
+        is_chosen = np.zeros((len(mesh.cells), count), bool)
+        is_chosen.ravel()[found[np.unique(every[found], return_index=True)[1]]] = True
+        return np.flatnonzero(is_chosen[self.domain.topology.original_cell_index])
 
     def _weights(self, factor: Any, measure: Any) -> Floats:
         form = forms.weight(ufl.TestFunction(self.functions), factor, measure)

@@ -12,11 +12,11 @@ from epifem.fem.blocks import Blocks
 from epifem.fem.boundary import Boundary
 from epifem.fem.jacobian import Jacobian
 from epifem.fem.kernel import Kernel
-from epifem.fem.nodal import NodalFormulas
+from epifem.fem.nodal import NodalFormulas, on_road
 from epifem.fem.sampling import at_nodes, sampled
-from epifem.fem.space import Space
+from epifem.fem.space import Region, Space
 from epifem.fem.transport import Transport
-from epifem.parallel import largest, together
+from epifem.parallel import largest, together, total
 from epifem.study.lines import Key
 from epifem.study.model import Model
 from epifem.study.symbols import PHYSICAL
@@ -26,7 +26,8 @@ from epifem.study.timeline import Timeline
 class System:
     """A model on a space. Every method is collective unless it says otherwise.
 
-    The unknowns are the amounts U = ρⁿu, in a flat array, one compartment after another.
+    The unknowns are the amounts U = ρⁿu, in a flat array, one compartment after another. On a road
+    n is one less, and the unknowns away from it are zeros that count as fixed.
     The mass matrix is diagonal, and is already divided out. At a fixed boundary value the unknown
     is a zero that never changes, and the value itself is put in wherever it is needed.
     A time of infinity stands for the limit.
@@ -39,13 +40,21 @@ class System:
         self.is_tally = np.array([c.tally is not None for c in model.compartments], bool)
         self.boundary = Boundary(space, model)
         self.fixed = self.boundary.fixed
-        self.is_fixed = np.zeros(self.shape, bool)
+        self.regions = [space.regions[c.road] for c in model.compartments]
+        self.is_on_road = np.array([c.road is not None for c in model.compartments], bool)
+        self.is_away = ~np.array([region.holds for region in self.regions]).reshape(self.shape)
+        self.is_fixed = self.is_away.copy()
         self.is_fixed.ravel()[self.fixed] = True
         losses = zip(model.compartments, self.boundary.losses, strict=True)
-        rates = [compartment.rate - loss for compartment, loss in losses]
+        rates = [on_road(c.rate, c.road) - loss for c, loss in losses]
         self.reactions = NodalFormulas(space, model, rates, self.boundary.fields)
         self.transport = Transport(space, model)
-        self._rho = (0.0, 1.0)
+        self._rho, self._ones = (0.0, 1.0), np.ones((self.shape[0], 1))
+        self._on_roads = [
+            (row, np.flatnonzero(region.holds))
+            for row, region in enumerate(self.regions)
+            if region.road
+        ]
 
     def __enter__(self) -> Self:
         return self
@@ -61,17 +70,17 @@ class System:
     def events(self) -> list[NodalFormulas]:
         """For each event, the densities after it."""
         numbers = range(len(self.model.schedules))
-        return [self.formulas([c.after(n) for c in self.model.compartments]) for n in numbers]
+        return [self.own_formulas([c.after(n) for c in self.model.compartments]) for n in numbers]
 
     @cached_property
     def _kernel(self) -> Kernel:
-        return Kernel(self.reactions)
+        return Kernel(self.reactions, self.is_on_road.tolist())
 
     @cached_property
     def jacobian(self) -> Jacobian:
         """The Jacobian at the last state that was given to `linearise`."""
         blocks = Blocks(self.space, self.shape[0], self.reactions.slopes)
-        return Jacobian(self.space, blocks, self.transport, self.fixed)
+        return Jacobian(self.space, blocks, self.transport, self.fixed, self.is_fixed)
 
     def rho(self, t: float) -> float:
         """The habitat's stretch. Local."""
@@ -79,25 +88,46 @@ class System:
             self._rho = (t, self.model.rho.value(t))
         return self._rho[1]
 
-    def volume(self, t: float) -> float:
-        """ρⁿ. Local."""
-        return self.rho(t) ** self.space.dimension
+    def stretches(self, t: float) -> tuple[float, float]:
+        """ρⁿ in the field and on a road. Local."""
+        rho, n = self.rho(t), self.space.dimension + self.model.hidden_dimensions
+        return rho**n, rho ** (n - 1)
+
+    def volumes(self, t: float) -> Floats:
+        """Each compartment's ρⁿ, as a column. Local."""
+        field, road = self.stretches(t)
+        return self._ones if field == 1 else np.where(self.is_on_road, road, field)[:, None]
 
     def amounts(self, t: float, densities: Floats) -> Floats:
         """The unknowns for some densities. Local."""
-        amounts = self.volume(t) * densities.ravel()
-        amounts[self.fixed] = 0
-        return amounts
+        return np.where(self.is_fixed, 0.0, self.volumes(t) * densities.reshape(self.shape)).ravel()
 
     def densities(self, t: float, amounts: Floats) -> Floats:
         """The densities, with a row for each compartment. Local."""
-        densities = amounts / self.volume(t)
+        densities = (amounts.reshape(self.shape) / self.volumes(t)).ravel()
         densities[self.fixed] = self.boundary.densities(t)
         return densities.reshape(self.shape)
 
-    def totals(self, t: float, densities: Floats) -> Floats:
-        """The integral of each row over the physical habitat."""
-        return self.volume(t) * self.space.integral(densities)
+    def totals(
+        self, t: float, densities: Floats, regions: Sequence[Region] | None = None
+    ) -> Floats:
+        """The physical integral of each row, over its compartment's region or over a given one."""
+        pairs = zip(densities, self.regions if regions is None else regions, strict=False)
+        stretches = self.stretches(t)
+        return total(self.comm, [stretches[bool(r.road)] * (row @ r.weights) for row, r in pairs])
+
+    def measures(self, t: float) -> Floats:
+        """The physical area or length of each compartment's region. Local."""
+        return self.volumes(t)[:, 0] * [region.measure for region in self.regions]
+
+    def ranges(self, values: Floats) -> Floats:
+        """The least value (first row) and the greatest of each compartment, where it lives."""
+        rows = values.reshape(self.shape)
+        local = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
+        for row, nodes in self._on_roads:
+            own = rows[row, nodes]
+            local[:, row] = -own.min(initial=np.inf), own.max(initial=-np.inf)
+        return largest(self.comm, local) * [[-1], [1]]
 
     def peaks(self, values: Floats) -> Floats:
         """The largest magnitude in each compartment's part of an array."""
@@ -108,7 +138,10 @@ class System:
         densities = np.empty(self.shape)
         for row, compartment in enumerate(self.model.compartments):
             formula = self.model.coefficient(compartment.initial)
-            densities[row] = (at_nodes if averaged else sampled)(self.space, formula, 0.0)
+            if averaged:
+                densities[row] = at_nodes(self.space, formula, 0.0, compartment.road)
+            else:
+                densities[row] = sampled(self.space, formula, 0.0)
         amounts = self.amounts(0.0, densities)
         self.require_finite(0.0, amounts, [("initial", name) for name in self.model.names])
         return self.after_events(0.0, amounts)
@@ -130,7 +163,7 @@ class System:
         """G(t, U). Diffusion acts on what exceeds each compartment's base, which rounds better."""
         out = np.empty(self.size) if out is None else out
         whole = self._with_fixed(t, amounts)
-        self._kernel("rates", t, self.volume(t), whole, out)
+        self._kernel("rates", t, self.stretches(t), whole, out)
         self.transport.move_to(t, lambda: self.densities(t, amounts))
         terms = self.transport.terms
         self.transport.add_product(terms, whole.reshape(self.shape), out.reshape(self.shape), bases)
@@ -140,13 +173,19 @@ class System:
     def linearise(self, t: float, amounts: Floats) -> Jacobian:
         """Bring `jacobian` to a state."""
         blocks = self.jacobian.blocks
-        self._kernel("slopes", t, self.volume(t), self._with_fixed(t, amounts), blocks.values)
+        self._kernel("slopes", t, self.stretches(t), self._with_fixed(t, amounts), blocks.values)
         self.transport.move_to(t, lambda: self.densities(t, amounts), feedback=True)
         return self.jacobian
 
     def formulas(self, formulas: Sequence[Expr]) -> NodalFormulas:
-        """Other formulas of the compartments, on the same nodes."""
-        return NodalFormulas(self.space, self.model, formulas)
+        """Other formulas, on the same nodes. One that uses a road's compartments is zero off it."""
+        placed = [on_road(formula, self.model.road_of(formula)) for formula in formulas]
+        return NodalFormulas(self.space, self.model, placed)
+
+    def own_formulas(self, formulas: Sequence[Expr]) -> NodalFormulas:
+        """A formula for each compartment, which holds where that lives."""
+        pairs = zip(formulas, self.model.compartments, strict=True)
+        return NodalFormulas(self.space, self.model, [on_road(f, c.road) for f, c in pairs])
 
     def bases(self, t: float, amounts: Floats) -> Floats:
         """The least amount of each compartment, if that is positive."""
@@ -156,7 +195,7 @@ class System:
     def rounding(self, t: float, amounts: Floats, bases: Floats | None = None) -> Floats:
         """The rounding error to expect in each compartment's rate, given a recent `linearise`."""
         sizes = np.empty(self.size)
-        self._kernel("magnitudes", t, self.volume(t), self._with_fixed(t, amounts), sizes)
+        self._kernel("magnitudes", t, self.stretches(t), self._with_fixed(t, amounts), sizes)
         excess = amounts.reshape(self.shape) - (0 if bases is None else bases[:, None])
         sizes += np.abs(self.jacobian.transport_diagonal() * excess).ravel() / 10
         sizes[self.fixed] = 0
@@ -196,7 +235,8 @@ class System:
         if not len(self.fixed):
             return amounts
         whole = amounts.copy()
-        whole[self.fixed] = self.volume(t) * self.boundary.densities(t)
+        rows = self.fixed // self.space.owned
+        whole[self.fixed] = self.volumes(t)[rows, 0] * self.boundary.densities(t)
         return whole
 
 

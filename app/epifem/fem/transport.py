@@ -4,18 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import sympy
-import ufl
-from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from sympy import Expr, S
 
 from epifem.arrays import Floats
-from epifem.fem import forms
-from epifem.fem.compiler import compile_form
+from epifem.fem.movement import forms_on
 from epifem.fem.nodal import tolerant, unless_undershoot
 from epifem.fem.sampling import in_cells
 from epifem.fem.space import Space
@@ -38,6 +34,7 @@ class Matrix:
     coefficients: tuple[Coefficient, ...]
     in_time: bool
     in_state: bool
+    road: str | None = None
     moved: int = 0
     petsc: Any = None
     diagonal: Floats = field(default_factory=lambda: np.empty(0))
@@ -69,7 +66,7 @@ class Transport:
         self.space, self.model, self._adjoint = space, model, adjoint
         self.terms: list[Term] = []
         self.feedback: list[Term] = []
-        self._shared: dict[tuple[str, tuple[Expr, ...]], Matrix] = {}
+        self._shared: dict[tuple[str, tuple[Expr, ...], str | None], Matrix] = {}
         self._time: float | None = None
         for row, source in enumerate(range(len(model.state)) if rows is None else rows):
             self._add(row, model.compartments[source], with_feedback=rows is None)
@@ -111,7 +108,7 @@ class Transport:
             resource.destroy()
 
     def _add(self, row: int, compartment: Compartment, with_feedback: bool) -> None:
-        state = self.model.state
+        state, road = self.model.state, compartment.road
         diffusion, *velocity = (
             tolerant(self.model.explicit(formula), state)
             for formula in (compartment.diffusion, *compartment.velocity)
@@ -119,17 +116,22 @@ class Transport:
         if not diffusion.free_symbols.isdisjoint(state):
             diffusion = unless_undershoot(diffusion, state)
         if diffusion != 0:
-            self._add_term(row, "diffusion", [diffusion], 2)
+            self._add_term(row, "diffusion", [diffusion], 2, road)
         if any(component != 0 for component in velocity):
-            self._add_term(row, "drift", velocity, 1)
+            self._add_term(row, "drift", velocity, 1, road)
         for column, symbol in enumerate(state if with_feedback else ()):
             slopes = [formula.diff(symbol) for formula in (diffusion, *velocity)]
             if any(slope != 0 for slope in slopes):
                 coefficients = tuple(map(self.model.coefficient, slopes))
-                matrix = Matrix("feedback", coefficients, True, True, moved=row)
-                self.feedback.append(Term(row, column, matrix, self.model.coefficient(S.One)))
+                matrix = Matrix("feedback", coefficients, True, True, road, moved=row)
+                # An amount in the field is stretched once more than one on a road.
+                is_alike = self.model.compartments[column].road == road
+                factor = self.model.coefficient(S.One if is_alike else Quotient(1, RHO))
+                self.feedback.append(Term(row, column, matrix, factor))
 
-    def _add_term(self, row: int, form: str, formulas: list[Expr], power: int) -> None:
+    def _add_term(
+        self, row: int, form: str, formulas: list[Expr], power: int, road: str | None
+    ) -> None:
         """Split a coefficient into a factor in time and a shape in space, if it has such a form."""
         model = self.model
 
@@ -142,13 +144,13 @@ class Transport:
         signed = form == "diffusion" and shapes[0].expression != 1 and self._is_negative(moving[0])
         if in_state or signed or any(shape.in_time for shape in shapes):
             whole = tuple(map(model.coefficient, formulas))
-            matrix = Matrix(form, whole, in_time=True, in_state=in_state)
+            matrix = Matrix(form, whole, in_time=True, in_state=in_state, road=road)
             self.terms.append(Term(row, row, matrix, model.coefficient(S.One)))
             return
         for axis, (factor, shape) in moving.items():
             parts = tuple(shape if k == axis else S.Zero for k in range(len(formulas)))
-            new = Matrix(form, tuple(map(model.coefficient, parts)), in_time=False, in_state=False)
-            matrix = self._shared.setdefault((form, parts), new)
+            new = Matrix(form, tuple(map(model.coefficient, parts)), False, False, road)
+            matrix = self._shared.setdefault((form, parts, road), new)
             scaling = sympy.Mul(factor, Quotient(1, RHO**power))
             self.terms.append(Term(row, row, matrix, model.coefficient(scaling)))
 
@@ -157,59 +159,34 @@ class Transport:
         return self.model.coefficient(factored[0]).value(0.0) < 0
 
     def _assemble(self, matrix: Matrix, t: float, densities: Floats) -> None:
-        space, (points, inputs, moved, rho) = self.space, self._inputs
+        space, forms = self.space, forms_on(self.space, matrix.road)
+        points = forms.points
         state = {}
         for row, symbol in enumerate(self.model.state if matrix.in_state else ()):
             if row == matrix.moved or any(c.expression.has(symbol) for c in matrix.coefficients):
                 ghosted = space.with_ghosts(densities[row])
                 state[symbol] = ghosted[space.cell_nodes] @ space.element.basis(points).T
                 if row == matrix.moved:
-                    moved.x.array[:] = ghosted
+                    forms.moved.x.array[:] = ghosted
         matrix.fault = None
-        for function in inputs:
+        for function in forms.inputs:
             function.x.array[:] = 0
         first = 1 if matrix.form == "drift" else 0
-        for function, coefficient in zip(inputs[first:], matrix.coefficients, strict=False):
+        for function, coefficient in zip(forms.inputs[first:], matrix.coefficients, strict=False):
             values = in_cells(space, coefficient, t, points, state, matrix.form == "diffusion")
+            values = values if forms.is_used is None else np.where(forms.is_used, values, 0.0)
             bad = ~np.isfinite(values) | (values < 0 if matrix.form == "diffusion" else False)
             if bad.any() and matrix.form != "feedback":
                 matrix.fault = space.place(points)[bad][0]
             unusable = 0.0 if matrix.form == "feedback" else np.nan
             function.x.array[function.function_space.dofmap.list] = np.where(bad, unusable, values)
-        rho.value = self.model.rho.value(t) if matrix.in_time else 1.0
-        form = self._form(matrix.form)
+        forms.rho.value = self.model.rho.value(t) if matrix.in_time else 1.0
+        form = forms.compiled(matrix.form, self._adjoint)
         matrix.petsc = matrix.petsc or petsc.create_matrix(form)
         matrix.petsc.zeroEntries()
         petsc.assemble_matrix(matrix.petsc, form)
         matrix.petsc.assemble()
-        np.reciprocal(space.weights, out=self._x)
+        self._x[:] = space.regions[matrix.road].per_weight(1.0)
         matrix.petsc.diagonalScale(L=self._x_vector)
         matrix.petsc.getDiagonal(self._y_vector)
         matrix.diagonal, matrix.time = self._y.copy(), t
-
-    @property
-    def _inputs(self) -> tuple[Floats, list[Any], Any, Any]:
-        """The quadrature points, and what the forms read: D and b there, a density and ρ."""
-        if "inputs" not in self.space.kept:
-            self.space.kept["inputs"] = self._new_inputs()
-        inputs: tuple[Floats, list[Any], Any, Any] = self.space.kept["inputs"]
-        return inputs
-
-    def _new_inputs(self) -> tuple[Floats, list[Any], Any, Any]:
-        space = self.space
-        cell, degree = space.element.ufl.cell_type, space.element.quadrature_degree
-        points, _ = basix.make_quadrature(cell, degree)
-        values = fem.functionspace(space.domain, basix.ufl.quadrature_element(cell, degree=degree))
-        inputs = [fem.Function(values) for _ in range(1 + space.dimension)]
-        return points, inputs, fem.Function(space.functions), fem.Constant(space.domain, 1.0)
-
-    def _form(self, name: str) -> Any:
-        if (name, self._adjoint) not in self.space.kept:
-            space, (_, (scalar, *components), moved, rho) = self.space, self._inputs
-            u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-            u, v = (v, u) if self._adjoint else (u, v)
-            vector = ufl.as_vector(components)
-            given = {"diffusion": [scalar], "drift": [vector], "feedback": [moved, scalar, vector]}
-            form = getattr(forms, name)(u, v, *given[name], rho, space.dx)
-            self.space.kept[name, self._adjoint] = compile_form(form, space.comm)
-        return self.space.kept[name, self._adjoint]

@@ -1,5 +1,6 @@
 """The motion that takes a habitat to a slightly different one, so that both can share a mesh."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from epifem.arrays import Floats
 from epifem.geometry.mesh import Cut, Line
 from epifem.study.domain import Disc, Domain, Interval, Polygon
+from epifem.study.roads import Road
 
 type Motion = Callable[[Floats], Floats]
 
@@ -30,6 +32,22 @@ def morph(
         return lambda points: new.center + ratio * (points - old.center)
     assert isinstance(old, Polygon) and isinstance(new, Polygon)
     return lambda points: _following_edges(old, new, points)
+
+
+def carries(
+    motion: Motion | None, old: tuple[Road, ...], new: tuple[Road, ...], extent: float
+) -> bool:
+    """Whether a motion takes the lines of some roads to those of others."""
+
+    def marks(roads: tuple[Road, ...]) -> Floats:
+        ends = [pair for road in roads for line in road.lines for pair in itertools.pairwise(line)]
+        return (np.array([[1, 0], [0.5, 0.5], [0, 1]]) @ np.reshape(ends, (-1, 2, 2))).reshape(
+            -1, 2
+        )
+
+    before, after = marks(old), marks(new)
+    before = motion(before) if motion and len(before) else before
+    return before.shape == after.shape and np.allclose(before, after, 0, 1e-10 * extent)
 
 
 def _marks(interval: Interval, cuts: tuple[Cut, ...]) -> list[float]:

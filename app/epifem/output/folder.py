@@ -14,13 +14,16 @@ from epifem.study.study import Study, resolved_toml
 from epifem.version import __version__
 
 FORMAT = 1
-PIECES = "fields"
+_SERIES = ("fields", "roads", "arrival")  # each is NAME.pvd, with its pieces in NAME/
 _FILES = (
     "summary.json",
     "study.toml",
     "totals.csv",
     "probes.csv",
-    "fields.pvd",
+    *(f"{name}.pvd" for name in _SERIES),
+    "front.csv",
+    "dispersion.csv",
+    "profile.csv",
     "mesh.msh",
     "sweep.csv",
 )
@@ -47,7 +50,8 @@ class Folder:
 
     def _earlier(self) -> list[Path]:
         """The results that are there, other than any which the study reads."""
-        pieces = (file for file in self.path.glob(f"{PIECES}/*") if _PIECE.fullmatch(file.name))
+        inside = (file for name in _SERIES for file in self.path.glob(f"{name}/*"))
+        pieces = (file for file in inside if _PIECE.fullmatch(file.name))
         found = [*(self.path / name for name in _FILES), *pieces]
         read = self.study.domain.path if isinstance(self.study.domain, DomainFile) else None
         return [

@@ -6,6 +6,7 @@ compact form that ParaView and PyVista both read.
 
 import os
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -13,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epifem.analyses.snapshot import Fields
+from epifem.arrays import Floats, Indices
 from epifem.fem.space import Space
-from epifem.output.folder import PIECES
-from epifem.parallel import together
+from epifem.parallel import Comm, together
 
 _OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian"{}>\n'
 _CLOSING = b"</Collection>\n</VTKFile>\n"
@@ -25,24 +26,53 @@ type Packed = tuple[str, bytes]
 
 
 class Series:
-    """fields.pvd in a folder, which is a whole file after each time is added. Collective."""
+    """fields.pvd in a folder, and roads.pvd if the habitat has roads. Collective."""
 
-    def __init__(self, folder: Path, space: Space) -> None:
-        self._folder, self._space, self._count = folder, space, 0
-        pieces = space.pieces
+    def __init__(self, folder: Path, space: Space, name: str = "fields") -> None:
+        self._space = space
+        self._field = Collection(folder, name, space.comm, space.pieces)
+        self._roads: Collection | None = None
+        lines = {road: space.pieces_on(r.facets) for road, r in space.regions.items() if road}
+        # Each road has points of its own, so that values do not run from one into another.
+        self._nodes = {road: np.unique(pieces) for road, pieces in lines.items()}
+        if lines and name == "fields":
+            starts = np.cumsum([0, *map(len, self._nodes.values())])
+            own = zip(starts, self._nodes.values(), lines.values(), strict=False)
+            cells = np.concatenate([k + np.searchsorted(nodes, pieces) for k, nodes, pieces in own])
+            self._roads = Collection(folder, "roads", space.comm, cells)
+
+    def add(self, t: float, fields: Fields) -> None:
+        values = {name: self._space.with_ghosts(nodal) for name, nodal in fields.values.items()}
+        in_field = {name: nodal for name, nodal in values.items() if not fields.roads.get(name)}
+        self._field.add(t, fields.points, in_field)
+        if self._roads:
+            nodes = np.concatenate(list(self._nodes.values()))
+            roads = np.repeat(list(self._nodes), [len(own) for own in self._nodes.values()])
+            along = {
+                name: np.where(roads == fields.roads[name], nodal[nodes], np.nan)
+                for name, nodal in values.items()
+                if name not in in_field
+            }
+            self._roads.add(t, fields.points[nodes], along)
+
+
+class Collection:
+    """NAME.pvd, which is a whole file after each time is added, and its pieces. Collective."""
+
+    def __init__(self, folder: Path, name: str, comm: Comm, pieces: Indices) -> None:
+        self._folder, self._name, self._comm, self._count = folder, name, comm, 0
         self._cell_count = len(pieces)
-        self._ranks = np.flatnonzero(space.comm.allgather(len(pieces))).tolist()
+        self._ranks = np.flatnonzero(comm.allgather(len(pieces))).tolist()
         self._cells = [
             _pack("connectivity", pieces, "Int32"),
             _pack("offsets", pieces.shape[1] * np.arange(1, len(pieces) + 1), "Int32"),
-            _pack("types", np.full(len(pieces), _CELL_TYPES[space.dimension]), "UInt8"),
+            _pack("types", np.full(len(pieces), _CELL_TYPES[pieces.shape[1] - 1]), "UInt8"),
         ]
 
-    def add(self, t: float, fields: Fields) -> None:
-        comm, stem = self._space.comm, f"{self._count:06d}"
-        values = {name: self._space.with_ghosts(nodal) for name, nodal in fields.values.items()}
-        points = np.pad(fields.points, ((0, 0), (0, 3 - self._space.dimension)))
-        pieces = self._folder / PIECES
+    def add(self, t: float, points: Floats, values: Mapping[str, Floats]) -> None:
+        comm, stem = self._comm, f"{self._count:06d}"
+        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        pieces = self._folder / self._name
         with together(comm):
             pieces.mkdir(exist_ok=True)
             if comm.rank in self._ranks:
@@ -51,7 +81,7 @@ class Series:
         with together(comm):
             if comm.rank == 0:
                 (pieces / f"{stem}.pvtu").write_text(self._index(stem, list(values)), "utf-8")
-                self._append(f'<DataSet timestep="{t!r}" file="{PIECES}/{stem}.pvtu"/>\n')
+                self._append(f'<DataSet timestep="{t!r}" file="{self._name}/{stem}.pvtu"/>\n')
         self._count += 1
 
     def _piece(self, points: NDArray, arrays: list[Packed]) -> bytes:
@@ -79,7 +109,7 @@ class Series:
         lines = [
             _OPENING.format("PUnstructuredGrid", "") + '<PUnstructuredGrid GhostLevel="0">',
             '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>',
-            f"<PPointData Scalars={quoteattr(names[0])}>",
+            f"<PPointData Scalars={quoteattr(names[0])}>" if names else "<PPointData>",
             *(f'<PDataArray Name={quoteattr(name)} type="Float64"/>' for name in names),
             "</PPointData>",
             *(f'<Piece Source="{stem}_{rank}.vtu"/>' for rank in self._ranks),
@@ -88,7 +118,7 @@ class Series:
         return "\n".join(lines)
 
     def _append(self, entry: str) -> None:
-        path = self._folder / "fields.pvd"
+        path = self._folder / f"{self._name}.pvd"
         if self._count == 0:
             path.write_bytes(
                 (_OPENING.format("Collection", "") + "<Collection>\n").encode() + _CLOSING

@@ -1,18 +1,17 @@
 """The equations of a steady state, G(U) = 0, and its stability."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.parallel import largest
 from epifem.solvers import esdirk
-from epifem.solvers.eigen import Operator, dominant, not_converged
-from epifem.solvers.options import factorisation, preconditioner
+from epifem.solvers.eigen import dominant, not_converged
+from epifem.solvers.options import factorised
+from epifem.solvers.shells import Operator
 
 
 class AtRest:
@@ -105,7 +104,7 @@ class AtRest:
     def _wave_rates(self, waves: Floats) -> NDArray[np.complex128]:
         """The rates of waves as if all were as at one node. Each has its share of the stiffness."""
         jacobian = self.system.jacobian
-        some = np.flatnonzero(~self.system.is_fixed.any(axis=0))
+        some = np.flatnonzero(~(self.system.is_fixed & ~self.system.is_away).any(axis=0))
         some = some[:: len(some) // 200 + 1]
         blocks = np.zeros((len(some), jacobian.shape[0], jacobian.shape[0]))
         for (row, column), values in zip(
@@ -115,24 +114,8 @@ class AtRest:
         damping = np.eye(jacobian.shape[0]) * jacobian.transport_diagonal().T[some, None]
         return np.linalg.eigvals(blocks + waves[:, None, None, None] * damping).astype(complex)
 
-    @contextmanager
-    def _inverse(self, shift: float | Floats) -> Iterator[Operator]:
+    def _inverse(self, shift: float | Floats) -> AbstractContextManager[Operator]:
         """(shift − J)⁻¹."""
         matrix = self.system.jacobian.assemble()
         matrix.scale(-1.0)
-        x, y = matrix.createVecs()
-        x.array_w[:] = shift
-        matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
-        options = factorisation(matrix.getSize()[0], self.system.comm.size)
-        solver = preconditioner(matrix, "steady_", options)
-
-        def inverse(vector: Floats) -> Floats:
-            y.array_w[:] = vector
-            solver.apply(y, x)
-            return np.where(self.system.is_fixed.ravel(), 0.0, x.array_r)
-
-        try:
-            yield inverse
-        finally:
-            for resource in (solver, matrix, x, y):
-                resource.destroy()
+        return factorised(matrix, shift, ~self.system.is_fixed.ravel(), "steady_")

@@ -1,7 +1,7 @@
 """The principal eigenvalue of A φ = λ B φ: the one of largest real part, whose mode is positive."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +13,8 @@ from slepc4py import SLEPc
 from epifem.arrays import Floats, Mask
 from epifem.errors import NumericalError
 from epifem.parallel import Comm, anywhere, largest
-from epifem.solvers.options import defaults, factorisation, preconditioner
-
-type Operator = Callable[[Floats], Floats]
+from epifem.solvers.options import defaults, factorised
+from epifem.solvers.shells import Operator, as_matrix
 
 _ROUNDS = 30
 _TOLERANCE, _LOOSE = 1e-10, 1e-3
@@ -46,8 +45,8 @@ def principal(
     for _ in range(_ROUNDS):
         with inverted(a, b, shift, is_free) as operator:
             for _ in range(_ROUNDS):
-                gap = 1.0 if math.isinf(shift) or math.isnan(last) else shift - last
-                wanted = max(abs(last), scale) / gap if gap != 1.0 else 1.0
+                has_gap = math.isfinite(shift) and not math.isnan(last)
+                wanted = max(abs(last), scale) / (shift - last) if has_gap else 1.0
                 tolerance = min(_TOLERANCE * max(wanted, 1.0), _LOOSE)
                 found = dominant(operator, mode, comm, tolerance, 12, units, 12)
                 converged = found is not None
@@ -87,25 +86,24 @@ def dominant(
     It comes with the real part of its mode, or is None if it did not converge.
     """
     vector = PETSc.Vec().createWithArray(start / units, comm=comm)
-    shell = PETSc.Mat().createPython((vector.getSizes(),) * 2, Shell(operator, units), comm=comm)
-    shell.setUp()
     solver = SLEPc.EPS().create(comm)
     try:
-        solver.setOperators(shell)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         which = SLEPc.EPS.Which
         solver.setWhichEigenpairs(which.LARGEST_MAGNITUDE if by_magnitude else which.LARGEST_REAL)
         solver.setTolerances(tolerance, restarts)
-        solver.setInitialSpace([vector])
-        with defaults({"eps_ncv": min(basis, vector.getSize())}):
-            solver.setFromOptions()
-        solver.solve()
+        with as_matrix(operator, units, vector) as shell:
+            solver.setOperators(shell)
+            solver.setInitialSpace([vector])
+            with defaults({"eps_ncv": min(basis, vector.getSize())}):
+                solver.setFromOptions()
+            solver.solve()
         if solver.getConverged() == 0:
             return None
         value = complex(solver.getEigenpair(0, vector))
         return value, normalised(vector.array_r * units, comm)
     finally:
-        for resource in (solver, shell, vector):
+        for resource in (solver, vector):
             resource.destroy()
 
 
@@ -123,17 +121,6 @@ def normalised(mode: Floats, comm: Comm) -> Floats:
     return mode / ((high if high >= low else -low) or 1.0)
 
 
-@dataclass
-class Shell:
-    """An operator as the context of a PETSc matrix, on vectors that are measured in units."""
-
-    operator: Operator
-    units: Floats | float
-
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        y.array_w[:] = self.operator(x.array_r * self.units) / self.units
-
-
 @contextmanager
 def inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
     """(shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
@@ -141,24 +128,10 @@ def inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
     if not math.isinf(shift):
         matrix.scale(shift)
         matrix.axpy(-1.0, a, PETSc.Mat.Structure.SAME)
-    x, y = matrix.createVecs()
-    x.array_w[:] = ~is_free
-    matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
-    solver = preconditioner(matrix, "eigen_", factorisation(matrix.getSize()[0], a.comm.size))
-
-    def operator(vector: Floats) -> Floats:
-        x.array_w[:] = vector
-        applied.mult(x, y)
-        solver.apply(y, x)
-        return np.where(is_free, x.array_r, 0.0)
-
-    try:
+    with factorised(matrix, 1.0 * ~is_free, is_free, "eigen_", applied) as operator:
         if anywhere(a.comm.tompi4py(), ~np.isfinite(operator(is_free.astype(float)))):
             raise NumericalError("The linearised equations are singular.")
         yield operator
-    finally:
-        for resource in (solver, matrix, x, y):
-            resource.destroy()
 
 
 def envelope_of(operator: Operator, sizes: Floats, comm: Comm) -> Floats:

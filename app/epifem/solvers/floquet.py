@@ -16,7 +16,6 @@ from epifem.parallel import total
 from epifem.solvers import esdirk
 from epifem.solvers.eigen import (
     Eigenpair,
-    Operator,
     dominant,
     envelope_of,
     normalised,
@@ -24,6 +23,7 @@ from epifem.solvers.eigen import (
 )
 from epifem.solvers.linear import StepMatrix
 from epifem.solvers.options import defaults
+from epifem.solvers.shells import Operator, shell_matrix
 from epifem.study.symbols import SAME_TIME
 
 _FIRST_STEPS, _MOST_STEPS, _ROUNDS = 6, 20_000, 40
@@ -88,10 +88,7 @@ class PeriodMap:
         self._linear = StepMatrix(system.jacobian, np.ones(len(self.units)))
         self._x = PETSc.Vec().createWithArray(np.zeros(len(self.units)), comm=self.comm)
         self._b = self._x.duplicate()
-        self._shell = PETSc.Mat().createPython(
-            (self._x.getSizes(),) * 2, self._linear, comm=self.comm
-        )
-        self._shell.setUp()
+        self._shell = shell_matrix(self._linear, self._x)
         self._ksp = PETSc.KSP().create(self.comm)
         self._ksp.setOptionsPrefix("period_")
         self._ksp.setOperators(self._shell)
@@ -99,7 +96,10 @@ class PeriodMap:
         self._ksp.getPC().setPythonContext(self._linear)
         self._digits = min(3 - math.log10(tolerance), 13)
         options = {"ksp_pc_side": "right", "ksp_rtol": 10**-self._digits, "ksp_max_it": 1000}
-        with defaults(options | {"ksp_initial_guess_nonzero": True}, "period_"):
+        # Under fast diffusion, even a good guess has a vast residual.
+        with defaults(
+            options | {"ksp_initial_guess_nonzero": True, "ksp_divtol": 1e300}, "period_"
+        ):
             self._ksp.setFromOptions()
 
     def __enter__(self) -> Self:
@@ -117,7 +117,7 @@ class PeriodMap:
         system, backward = self.system, self.system.backward
         self._linear.weights[:] = 1 / self.units
         self._errors, x = [], x.copy()
-        x[system.jacobian.fixed] = 0  # or they would be a mode of their own, with multiplier 1
+        x[system.jacobian.is_fixed.ravel()] = 0  # or they would be a mode, with multiplier 1
         for times in self.grid.stretches()[:: -1 if backward else 1]:
             # Formulas are evaluated just inside a stretch, so on one side of each jump.
             window = times[0] * (1 + SAME_TIME) + 1e-300, times[-1] * (1 - SAME_TIME)

@@ -10,6 +10,7 @@ from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.solvers.linear import StepMatrix
 from epifem.solvers.options import defaults, is_given
+from epifem.solvers.shells import shell_matrix
 
 # Steps that keep doubling would amplify earlier errors 450 times for each tenfold growth.
 BDF = {"ts_type": "bdf", "ts_bdf_order": 5, "ts_adapt_clip": "0.1,1.2"}
@@ -47,9 +48,7 @@ class Implicit:
         self._absolute, self._residual, self._between = (self.state.duplicate() for _ in range(3))
         self._weights = np.ones(system.size)
         self._linear = StepMatrix(system.jacobian, self._weights)
-        sizes = (self.state.getSizes(),) * 2
-        self._shell = PETSc.Mat().createPython(sizes, self._linear, comm=system.comm)
-        self._shell.setUp()
+        self._shell = shell_matrix(self._linear, self.state)
         self._assembled = system.jacobian.assemble() if is_given("pc_type") else None
 
         ts = self.ts = PETSc.TS().create(system.comm)

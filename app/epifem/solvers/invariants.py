@@ -6,7 +6,7 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
-from epifem.solvers.eigen import Operator
+from epifem.solvers.shells import Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +31,15 @@ class Invariants:
         sums: list[tuple[Floats, Floats, bool]] = []
 
         def measure(weights: Floats, x: Floats, is_nodal: bool) -> Floats:
-            at_nodes = (weights * x).sum(axis=0)
-            return at_nodes if is_nodal else system.space.integral(at_nodes)
+            terms = weights * x
+            return terms.sum(axis=0) if is_nodal else system.totals(0.0, terms).sum()
 
         for group, is_nodal in [
             *((g, True) for g in self.nodal),
             *((g, False) for g in self.overall),
         ]:
-            weights = group[:, None] * ~system.is_fixed[group != 0].any(axis=0)
+            is_kept = ~system.is_fixed[group != 0].any(axis=0) if is_nodal else ~system.is_fixed
+            weights = group[:, None] * is_kept
             whole = measure(weights, scale * weights, is_nodal)
             for earlier, direction, was_nodal in sums:
                 weights = weights - earlier * measure(weights, direction, was_nodal)

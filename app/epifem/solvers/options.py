@@ -4,7 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
+
+from epifem.arrays import Floats, Mask
+from epifem.solvers.shells import Operator
 
 # Up to these, each rank factorises a whole copy of a matrix, which is fastest but does not scale.
 _COPIED_UNKNOWNS, _COPIED_RANKS = 200_000, 4
@@ -57,3 +61,29 @@ def preconditioner(matrix: Any, prefix: str, options: Mapping[str, Any], splits:
         for inner in pc.getFieldSplitSubKSP() if pc.getType() == "fieldsplit" else ():
             inner.setUp()
     return pc
+
+
+@contextmanager
+def factorised(
+    matrix: Any, diagonal: Floats | float, is_free: Mask, prefix: str, applied: Any = None
+) -> Iterator[Operator]:
+    """(matrix + diagonal)⁻¹ on the free unknowns, after an `applied` matrix if there is one.
+
+    The matrix is used up. Collective.
+    """
+    x, y = matrix.createVecs()
+    x.array_w[:] = diagonal
+    matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
+    solver = preconditioner(matrix, prefix, factorisation(matrix.getSize()[0], matrix.comm.size))
+
+    def operator(vector: Floats) -> Floats:
+        x.array_w[:] = vector
+        applied.mult(x, y) if applied else x.copy(y)
+        solver.apply(y, x)
+        return np.where(is_free, x.array_r, 0.0)
+
+    try:
+        yield operator
+    finally:
+        for resource in (solver, matrix, x, y):
+            resource.destroy()

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from epifem.arrays import Floats
 from epifem.fem.blocks import Blocks
 from epifem.fem.system import System
-from epifem.solvers.eigen import Operator, Shell
 from epifem.solvers.floquet import Grid, PeriodMap, leading
+from epifem.solvers.shells import Operator, as_matrix
 from epifem.solvers.stepping import Control, Stepper
 from epifem.solvers.trajectory import Trajectory
 from epifem.study.regime import Regime
@@ -72,23 +72,21 @@ class Shooting:
         if shift < 1:
             self._fit(tangent, np.abs(self.trajectory.final))
         right = PETSc.Vec().createWithArray(residual / units, comm=comm)
-        operator = Shell(lambda x: (1 + shift) * x - tangent(x), units)
-        shell = PETSc.Mat().createPython((right.getSizes(),) * 2, operator, comm=comm)
-        shell.setUp()
         step, ksp = right.duplicate(), PETSc.KSP().create(comm)
         try:
-            ksp.setOperators(shell)
             ksp.getPC().setType("none")
             ksp.setGMRESRestart(80)
             # Below the noise of a period, a neutral direction would be magnified.
             noise = 0.01 * self._stepper.control.tolerance * right.getSize() ** 0.5
             ksp.setTolerances(rtol=1e-3, atol=noise, max_it=400)
-            ksp.solve(right, step)
+            with as_matrix(lambda x: (1 + shift) * x - tangent(x), units, right) as shell:
+                ksp.setOperators(shell)
+                ksp.solve(right, step)
             return (
                 np.array(step.array_r) * units if ksp.getConvergedReason() > 0 else units * np.nan
             )
         finally:
-            for resource in (ksp, shell, step, right):
+            for resource in (ksp, step, right):
                 resource.destroy()
 
     def noise(self, amounts: Floats) -> Floats:
@@ -122,9 +120,11 @@ class Shooting:
             formulas, after = system.events[number], np.zeros_like(x)
             blocks = Blocks(system.space, system.shape[0], formulas.slopes)
             slopes = formulas.slope_values(blocks.entries, t, system.densities(t, amounts))
+            rows, columns = np.array(blocks.entries, int).reshape(-1, 2).T
+            slopes *= system.volumes(t)[rows] / system.volumes(t)[columns]
             blocks.values[:] = np.where(np.isfinite(slopes), slopes, 0.0)
             blocks.add_product(x, after)
-            after[system.fixed] = 0
+            after[system.is_fixed.ravel()] = 0
             x, amounts = after, system.after_event(number, t, amounts)
         return x
 

@@ -82,4 +82,4 @@ class Tolerances:
         )
 
     def _sizes(self, t: float, amounts: Floats) -> Floats:
-        return self.system.volume(t) * self.system.peaks(self.system.densities(t, amounts))
+        return self.system.volumes(t)[:, 0] * self.system.peaks(self.system.densities(t, amounts))

@@ -26,6 +26,7 @@ _NOTATION = {
     "time": ("∂{u}/∂t", r"\frac{{\partial {u}}}{{\partial t}}"),
     "laplacian": ("({D}) Δ{u}", r"{D}\,\Delta {u}"),
     "diffusion": ("div(({D}) ∇{u})", r"\nabla\cdot\left({D}\,\nabla {u}\right)"),
+    "along": ("∂/∂s(({D}) ∂{u}/∂s)", r"\partial_s\left({D}\,\partial_s {u}\right)"),
     "drift": ("div(({b}) {u})", r"\nabla\cdot\left(\left({b}\right) {u}\right)"),
     "dilution": ("{n}(ρ'/ρ) {u}", r"{n}\frac{{\rho'}}{{\rho}} {u}"),
     "fixed": ("{u} = {q}", "{u} &= {q}"),
@@ -60,7 +61,7 @@ def display(model: Model, dimension: int | None, latex: bool) -> Display:
             if c is by
             else writer.show(entry)
             for by in infected
-            for entry in [slope(c.new_infections, by) - slope(c.rate, by)]
+            for entry in [slope(c.new_infections, by) - slope(writer.local(c), by)]
         ]
         for c in infected
     ]
@@ -80,15 +81,22 @@ class _Writer:
     def write(self, piece: str, **parts: str) -> str:
         return _NOTATION[piece][self.latex].format(**parts)
 
+    def local(self, c: Compartment) -> Expr:
+        """The rate with the exchanges. In the field, δ confines each to its road."""
+        if c.road:
+            return c.gain
+        rho = RHO if self.grows else S.One
+        return c.rate + sum(_delta(road) * gain / rho for road, gain in c.exchanged.items())
+
     def equation(self, c: Compartment) -> str:
         u = self.show(c.symbol)
-        terms = [*self.movement(c, u), *[(1, self.show(c.rate))] * (c.rate != 0)]
+        terms = [*self.movement(c, u), *[(1, self.show(self.local(c)))] * (self.local(c) != 0)]
         sign = "&=" if self.latex else "="
-        return f"{self.write('time', u=u)} {sign} {_sum(terms + self.dilution(u))}"
+        return f"{self.write('time', u=u)} {sign} {_sum(terms + self.dilution(c, u))}"
 
     def removal(self, c: Compartment, local: Expr) -> str:
         """A diagonal entry of V, in which a dot stands for the density."""
-        moving = self.movement(c, self.write("dot")) + self.dilution("")
+        moving = self.movement(c, self.write("dot")) + self.dilution(c, "")
         return _sum([(1, self.show(local))] * (local != 0) + [(-s, term) for s, term in moving])
 
     def movement(self, c: Compartment, u: str) -> list[tuple[int, str]]:
@@ -96,17 +104,18 @@ class _Writer:
         if c.diffusion != 0:
             explicit = self.model.explicit(c.diffusion)
             is_uniform = not varies_in_space(explicit) and not explicit.has(*self.model.state)
+            form = "along" if c.road else "laplacian" if is_uniform else "diffusion"
             scaled = _native(c.diffusion) / rho**2
             shown = self.show(scaled)
             shown = rf"\left({shown}\right)" if self.latex and scaled.is_Add else shown
-            terms.append((1, self.write("laplacian" if is_uniform else "diffusion", D=shown, u=u)))
+            terms.append((1, self.write(form, D=shown, u=u)))
         if c.velocity:
             velocity = ", ".join(self.show(component / rho) for component in c.velocity)
             terms.append((-1, self.write("drift", b=velocity, u=u)))
         return terms
 
-    def dilution(self, u: str) -> list[tuple[int, str]]:
-        n = {None: "n ", 1: "", 2: "2 "}[self.dimension]
+    def dilution(self, c: Compartment, u: str) -> list[tuple[int, str]]:
+        n = {None: "n ", 1: "", 2: "2 "}[1 if c.road else self.dimension]
         return [(-1, self.write("dilution", n=n, u=u).strip())] * self.grows
 
     def definitions(self) -> list[tuple[str, str]]:
@@ -137,6 +146,12 @@ def _text_page(
     infected = [c.name for c in writer.model.compartments if c.infected]
     lines = ["On the reference habitat:", *(f"  {equation}" for equation in equations.values())]
     lines += ["where"] + [f"  {name} = {value}" for name, value in writer.definitions()]
+    lines += [
+        f'  {c.name} is on the road "{c.road}", which has the arc length s and the delta function '
+        f"{_delta(c.road)}"
+        for c in writer.model.compartments
+        if c.road
+    ]
     conditions = [f"  {condition} on {boundary}" for condition, boundary in writer.conditions()]
     lines += ["On the boundary:", *conditions, "  no flux" + " otherwise" * bool(conditions)]
     for number, schedule in enumerate(writer.model.schedules):
@@ -177,6 +192,10 @@ def _latex_page(
         matrix("F", new) + matrix("V", removal),
     )
     return "\n".join(part for block in blocks for part in aligned(block))
+
+
+def _delta(road: str) -> Symbol:
+    return Symbol("δ_" + "".join(filter(str.isalnum, road)))
 
 
 def _sum(terms: list[tuple[int, str]]) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from sympy import Expr, S, Symbol
+from sympy import Add, Expr, S, Symbol
 
 from epifem.study.coefficient import Coefficient
 from epifem.study.document import Document
@@ -73,6 +73,19 @@ class Compartment:
         if self.tally is None:
             return ("compartments", self.name, "rate")
         return ("output", "integrals", self.tally)
+
+    @property
+    def exchanged(self) -> dict[str, Expr]:
+        """What it gains by exchange, per length of each road."""
+        gains: dict[str, Expr] = {}
+        for e in self.exchanges:
+            gains[e.road] = gains.get(e.road, S.Zero) + (e.flux if self.road else -e.flux)
+        return gains
+
+    @property
+    def gain(self) -> Expr:
+        """Its rate and its exchanges in one formula, which shows what it depends on."""
+        return Add(self.rate, *self.exchanged.values())
 
     def terms(self) -> Iterator[tuple[Key, Expr]]:
         """The formulas of its equation, each with its key in the study file."""
