@@ -64,7 +64,7 @@ def sensitivity(base: Base) -> Sensitivity:
     """The derivative by every parameter that is given as a number. Collective."""
     system, study, regime = base.system, base.meshes.study, base.meshes.long_run
     estimate, leverage = _periodic(base, base.grid) if base.grid else _steady(base)
-    leverage *= base.r0 / system.stretches(regime.t)[0] * system.space.integral(leverage)
+    leverage *= base.r0 / (system.stretches(regime.t)[0] * system.space.integral(leverage))
     unchanged = estimate(system, base.state, regime)
 
     def change(name: str, value: float) -> float:

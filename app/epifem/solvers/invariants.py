@@ -32,7 +32,7 @@ class Invariants:
 
         def measure(weights: Floats, x: Floats, is_nodal: bool) -> Floats:
             terms = weights * x
-            return terms.sum(axis=0) if is_nodal else system.totals(0.0, terms).sum()
+            return np.sum(terms if is_nodal else system.totals(0.0, terms), axis=0)
 
         for group, is_nodal in [
             *((g, True) for g in self.nodal),
