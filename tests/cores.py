@@ -41,6 +41,7 @@ class Turns:
 _TURNS = pytest.StashKey[Turns]()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_xdist_auto_num_workers(config):
     """Workers take seconds to start, so there are none for files or tests that are named."""
     if config.option.keyword or any(not Path(arg).is_dir() for arg in config.args):

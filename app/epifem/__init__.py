@@ -11,7 +11,19 @@ from epifem.errors import EpifemError, EpifemWarning, MachineError, NumericalErr
 from epifem.version import __version__
 
 if TYPE_CHECKING:
-    from epifem.api import check, critical, mesh, models, new, r0, run, schema, steady, sweep
+    from epifem.api import (
+        check,
+        critical,
+        mesh,
+        models,
+        new,
+        r0,
+        report,
+        run,
+        schema,
+        steady,
+        sweep,
+    )
     from epifem.study.study import Study, load
 
 __all__ = [
@@ -29,6 +41,7 @@ __all__ = [
     "models",
     "new",
     "r0",
+    "report",
     "run",
     "schema",
     "steady",

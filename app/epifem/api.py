@@ -1,7 +1,8 @@
 """One function for each command: an analysis joined to its output.
 
 Each is collective over `comm`, which is MPI.COMM_WORLD by default, and returns the same value on
-every rank. A study may be given as anything that `load` takes.
+every rank. A study may be given as anything that `load` takes. With `report`, a command ends by
+writing the report of its folder `out`.
 """
 
 import os
@@ -23,12 +24,14 @@ from epifem.analyses import steady as settling
 from epifem.analyses import sweep as sweeping
 from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Snapshot
-from epifem.errors import EpifemWarning
+from epifem.errors import EpifemWarning, StudyError
 from epifem.fem.system import System
 from epifem.output.folder import Folder
 from epifem.output.paraview import Series
 from epifem.output.recorder import Recorder
-from epifem.output.table import SweepTable
+from epifem.output.report.files import ReportResult
+from epifem.output.table import SweepTable, write_tables
+from epifem.output.view import Album, Kept, ResultView
 from epifem.parallel import Comm, on_root, together
 from epifem.study.study import Study, from_document, load
 
@@ -43,16 +46,19 @@ def run(
     *,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     accuracy: float | None = None,
     progress: Progress | None = None,
     comm: Comm | None = None,
 ) -> running.RunResult:
     """Simulate a study. With `out`, write its tables and its fields for ParaView there."""
-    study, folder, comm = _prepare(study, accuracy, out, force, comm)
-    observers: list[running.Observer] = [Recorder(folder)] if folder else []
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    album = Album(study)
+    observers: list[running.Observer] = [album, Recorder(folder)] if folder else [album]
     if progress:
         observers.append(_Reporter(progress, study.output.times[-1]))
-    return _deliver("run", running.run(study, comm, observers), folder)
+    result = running.run(study, comm, observers)
+    return _deliver("run", study, result, folder, report, album.kept)
 
 
 def r0(
@@ -62,6 +68,7 @@ def r0(
     sensitivity: bool = False,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     accuracy: float | None = None,
     comm: Comm | None = None,
 ) -> invading.R0Result:
@@ -69,11 +76,11 @@ def r0(
 
     With `out`, write the mode, and with `sensitivity` the map of where transmission matters.
     """
-    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
     result = invading.r0(study, comm, at, sensitivity)
     if folder:
         _write_state(folder, result._fields, at or 0.0)
-    return _deliver("r0", result, folder)
+    return _deliver("r0", study, result, folder, report)
 
 
 def steady(
@@ -83,15 +90,16 @@ def steady(
     disease_free: bool = False,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     accuracy: float | None = None,
     comm: Comm | None = None,
 ) -> settling.SteadyResult:
     """The endemic steady state or periodic orbit, and its stability. With `out`, write it."""
-    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
     result = settling.steady(study, comm, at, disease_free)
     if folder:
         _write_state(folder, result._fields, at or 0.0)
-    return _deliver("steady", result, folder)
+    return _deliver("steady", study, result, folder, report)
 
 
 def critical(
@@ -102,16 +110,17 @@ def critical(
     at: float | None = None,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     accuracy: float | None = None,
     comm: Comm | None = None,
 ) -> crossing.CriticalResult:
     """The value of a parameter or a dotted key, between two others, at which R0 = 1."""
-    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
     low, high = between
     result = crossing.critical(study, comm, key, (low, high), at)
     if folder:
         folder.begin()
-    return _deliver("critical", result, folder)
+    return _deliver("critical", study, result, folder, report)
 
 
 def sweep(
@@ -122,6 +131,7 @@ def sweep(
     at: float | None = None,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     accuracy: float | None = None,
     progress: Progress | None = None,
     comm: Comm | None = None,
@@ -130,7 +140,7 @@ def sweep(
 
     `vary` gives each key a sequence of values, or text such as "1:4:10" or "1:100:5:log".
     """
-    study, folder, comm = _prepare(study, accuracy, out, force, comm)
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
     table = SweepTable(folder) if folder else None
 
     def observe(rows: list[sweeping.Row], count: int) -> None:
@@ -139,21 +149,31 @@ def sweep(
         if progress:
             progress(f"{len(rows)} of {count} points", len(rows) / count)
 
-    return _deliver("sweep", sweeping.sweep(study, comm, vary, of, at, observe), folder)
+    return _deliver(
+        "sweep", study, sweeping.sweep(study, comm, vary, of, at, observe), folder, report
+    )
 
 
 def mesh(
-    study: StudyLike, *, out: Out = None, force: bool = False, comm: Comm | None = None
+    study: StudyLike,
+    *,
+    out: Out = None,
+    force: bool = False,
+    report: bool = False,
+    comm: Comm | None = None,
 ) -> meshing.MeshResult:
-    """Mesh a study's habitat, and measure it. With `out`, write mesh.msh."""
+    """Mesh a study's habitat, and measure it. With `out`, write mesh.msh and the parameters."""
     from epifem.geometry.files import write_msh  # imports Gmsh
 
-    study, folder, comm = _prepare(study, None, out, force, comm)
+    study, folder, comm = _prepare(study, None, out, force, report, comm)
     result = meshing.mesh(study, comm)
     if folder:
-        folder.begin()
+        if result.means:
+            _write_state(folder, result._fields, 0.0)
+        else:
+            folder.begin()
         on_root(comm, lambda: write_msh(result._mesh, folder.path / "mesh.msh"))
-    return _deliver("mesh", result, folder)
+    return _deliver("mesh", study, result, folder, report)
 
 
 def check(
@@ -162,14 +182,20 @@ def check(
     latex: bool = False,
     out: Out = None,
     force: bool = False,
+    report: bool = False,
     comm: Comm | None = None,
 ) -> checking.CheckResult:
     """Validate a study, and write out its transformed equations, F and V."""
-    study, folder, comm = _prepare(study, None, out, force, comm)
+    study, folder, comm = _prepare(study, None, out, force, report, comm)
     result = checking.check(study, comm, latex)
     if folder:
         folder.begin()
-    return _deliver("check", result, folder)
+    return _deliver("check", study, result, folder, report)
+
+
+def report(folder: str | os.PathLike[str], *, comm: Comm | None = None) -> ReportResult:
+    """Write report.html and its figures in a results folder, from what that holds."""
+    return _report(Path(folder), MPI.COMM_WORLD if comm is None else comm)
 
 
 def models(*, comm: Comm | None = None) -> library.ModelsResult:
@@ -205,9 +231,11 @@ class _Reporter:
 
 
 def _prepare(
-    given: StudyLike, accuracy: float | None, out: Out, force: bool, comm: Comm | None
+    given: StudyLike, accuracy: float | None, out: Out, force: bool, report: bool, comm: Comm | None
 ) -> tuple[Study, Folder | None, Comm]:
     comm = MPI.COMM_WORLD if comm is None else comm
+    if report and out is None:
+        raise StudyError("A report needs a folder. Give `out` too, or use the result's plot().")
     with together(comm):
         study = given if isinstance(given, Study) else load(given)
         if accuracy is not None:
@@ -223,10 +251,25 @@ def _write_state(folder: Folder, fields: Fields, t: float) -> None:
         Series(folder.path, fields.space).add(float(t), fields)
 
 
-def _deliver[R: Result](command: str, result: R, folder: Folder | None) -> R:
+def _report(folder: Path, comm: Comm) -> ReportResult:
+    def write() -> ReportResult:
+        from epifem.output.report.compose import write_report  # imports Matplotlib
+
+        return write_report(folder)
+
+    return on_root(comm, write)
+
+
+def _deliver[R: Result](
+    command: str, study: Study, result: R, folder: Folder | None, report: bool, earlier: Kept = ()
+) -> R:
+    result = replace(result, _view=ResultView(command, study, earlier))
     if folder:
         result = replace(result, folder=str(folder.path))
+        write_tables(folder, result._tables)
         folder.finish(command, result.as_dict())
+        if report:
+            result = replace(result, report=_report(folder.path, folder.comm).report)
     for message in result.warnings:
         warnings.warn(message, EpifemWarning, stacklevel=3)
     return result

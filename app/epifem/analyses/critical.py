@@ -41,6 +41,7 @@ def critical(
         raise StudyError("--between needs two different numbers.")
     wanted = accuracy = study.solver.accuracy or DEFAULT_ACCURACY
     solved: dict[float, Refined[Outcome]] = {}
+    tried: dict[float, float] = {}
 
     def solve(value: float, what: str) -> Refined[Outcome]:
         tighter = {"solver.accuracy": accuracy} if accuracy < wanted else {}
@@ -51,6 +52,7 @@ def critical(
         if value not in solved:
             solved[value] = solve(value, "growth_rate")
         threshold = solved[value].outcome.threshold
+        tried[value] = threshold.growth_rate
         return max(threshold.growth_rate, -100 * threshold.removal)  # a total cull gives −∞
 
     # R0 may rise above 1 and fall again within the range.
@@ -88,6 +90,7 @@ def critical(
         )
     if other != high:
         warnings += (f"R0 crosses 1 again between {key} = {other:g} and {high:g}.",)
+    values = np.array(sorted(tried))
     return CriticalResult(
         key=key,
         value=value,
@@ -95,4 +98,7 @@ def critical(
         error=error,
         seconds=time.perf_counter() - began,
         warnings=warnings,
+        _tables={
+            "critical": {"value": values, "growth_rate": np.array([tried[v] for v in values])}
+        },
     )

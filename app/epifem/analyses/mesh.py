@@ -7,6 +7,7 @@ import numpy as np
 
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Result
+from epifem.analyses.snapshot import Fields
 from epifem.fem.sampling import at_nodes
 from epifem.geometry.mesh import Mesh
 from epifem.parallel import Comm, total
@@ -26,16 +27,18 @@ class MeshResult(Result):
     roads: dict[str, float]
     means: dict[str, float]
     _mesh: Mesh = dataclasses.field(repr=False)
+    _fields: Fields = dataclasses.field(repr=False)
 
 
 def mesh(study: Study, comm: Comm) -> MeshResult:
     """The mesh that the study gives, or else the first that a run could end on. Collective."""
     meshes, model = Meshes(study, comm), study.model
     space = meshes.space(0 if meshes.is_given else min(2, meshes.finest))
-    means = {}
+    means, values = {}, {}
     for name in model.definitions:
         if (coefficient := model.coefficient(name)).in_space:
-            mean = float(space.integral(at_nodes(space, coefficient, 0.0))) / space.measure
+            values[str(name)] = at_nodes(space, coefficient, 0.0)
+            mean = float(space.integral(values[str(name)])) / space.measure
             if not np.isfinite(mean):
                 raise study.document.error(
                     ("parameters", str(name)), "has no finite value in some places. Correct it."
@@ -55,4 +58,5 @@ def mesh(study: Study, comm: Comm) -> MeshResult:
         means=means,
         warnings=space.mesh.notes,
         _mesh=space.mesh,
+        _fields=Fields(space, values, space.all_points),
     )

@@ -1,7 +1,21 @@
 """What every command's result has in common."""
 
+from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
-from typing import Any
+from typing import Any, Protocol
+
+from epifem.arrays import Floats
+from epifem.errors import StudyError
+
+type Columns = Mapping[str, Floats]
+
+
+class View(Protocol):
+    """Shows a result. It is given by the layer that can draw."""
+
+    def plot(self, result: "Result", name: str | None) -> Any: ...
+
+    def html(self, result: "Result") -> str: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -9,12 +23,14 @@ class Result:
     """A value whose attributes are the fields of the command's JSON.
 
     Members with `repr=False` are for Python alone. Those with the metadata "optional" are in the
-    JSON only when they apply.
+    JSON only when they apply. Each of `_tables` is written as NAME.csv.
     """
 
     folder: str | None = None
     warnings: tuple[str, ...] = ()
     report: str | None = field(default=None, metadata={"optional": True})
+    _tables: Mapping[str, Columns] = field(default_factory=dict, repr=False)
+    _view: View | None = field(default=None, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The JSON object."""
@@ -22,6 +38,15 @@ class Result:
         common = [item.name for item in fields(Result)]
         shown.sort(key=common.__contains__)
         return {name: getattr(self, name) for name in shown} | {"warnings": list(self.warnings)}
+
+    def plot(self, name: str | None = None) -> Any:
+        """The figures of its report by name, or the one named, as Matplotlib's. Collective."""
+        if self._view is None:
+            raise StudyError("This result has no figures.")
+        return self._view.plot(self, name)
+
+    def _repr_html_(self) -> str | None:
+        return self._view and self._view.html(self)
 
     def _leaves_out(self, item: Field[Any]) -> bool:
         return "optional" in item.metadata and getattr(self, item.name) is None

@@ -32,6 +32,9 @@ Settings = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The results folder.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the results that are in it.")]
+Report = Annotated[
+    bool, typer.Option("--report", help="Also write report.html and the figures in it.")
+]
 Accuracy = Annotated[
     float | None,
     typer.Option(metavar="REL", help="Refine until the relative error is below this."),
@@ -65,6 +68,7 @@ def run(
     settings: Settings = None,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
@@ -73,7 +77,7 @@ def run(
     with Session(json, debug) as session:
         loaded = session.load(study, settings, accuracy)
         with session.results_folder(out, study) as folder, session.progress() as progress:
-            result = epifem.run(loaded, out=folder, force=force, progress=progress)
+            result = epifem.run(loaded, out=folder, force=force, report=report, progress=progress)
         session.report(result, summaries.run(loaded, result))
 
 
@@ -87,14 +91,17 @@ def r0(
     ] = False,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Compute R0 and the growth rate of a small outbreak."""
-    with Session(json, debug) as session:
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
         loaded = session.load(study, settings, accuracy)
-        result = epifem.r0(loaded, at=at, sensitivity=sensitivity, out=out, force=force)
+        result = epifem.r0(
+            loaded, at=at, sensitivity=sensitivity, out=out, force=force, report=report
+        )
         session.report(result, summaries.r0(loaded, result))
 
 
@@ -108,14 +115,17 @@ def steady(
     ] = False,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Find the endemic steady state or periodic orbit, and its stability."""
-    with Session(json, debug) as session:
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
         loaded = session.load(study, settings, accuracy)
-        result = epifem.steady(loaded, at=at, disease_free=disease_free, out=out, force=force)
+        result = epifem.steady(
+            loaded, at=at, disease_free=disease_free, out=out, force=force, report=report
+        )
         session.report(result, summaries.steady(loaded, result))
 
 
@@ -128,14 +138,15 @@ def critical(
     at: At = None,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Find the value of a parameter or a key at which R0 = 1."""
-    with Session(json, debug) as session:
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
         loaded = session.load(study, settings, accuracy)
-        result = epifem.critical(loaded, key, between, at=at, out=out, force=force)
+        result = epifem.critical(loaded, key, between, at=at, out=out, force=force, report=report)
         session.report(result, summaries.critical(loaded, result))
 
 
@@ -153,17 +164,18 @@ def sweep(
     at: At = None,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Repeat a command at every combination of some values."""
-    with Session(json, debug) as session:
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
         loaded = session.load(study, settings, accuracy)
         values = dict(assignment(text, "--vary") for text in vary)
         with session.progress() as progress:
             result = epifem.sweep(
-                loaded, values, of, at=at, out=out, force=force, progress=progress
+                loaded, values, of, at=at, out=out, force=force, report=report, progress=progress
             )
         session.report(result, summaries.sweep(result))
 
@@ -175,14 +187,15 @@ def check(
     latex: Annotated[bool, typer.Option("--latex", help="Print them for a paper.")] = False,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Validate a study, and print its transformed equations, F and V."""
-    with Session(json, debug) as session:
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
         loaded = session.load(study, settings, accuracy)
-        result = epifem.check(loaded, latex=latex, out=out, force=force)
+        result = epifem.check(loaded, latex=latex, out=out, force=force, report=report)
         session.report(result, result.text if latex else f"{study} is valid.\n{result.text}")
 
 
@@ -192,14 +205,28 @@ def mesh(
     settings: Settings = None,
     out: Out = None,
     force: Force = False,
+    report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Mesh a study's habitat, and measure it."""
-    with Session(json, debug) as session:
-        result = epifem.mesh(session.load(study, settings, accuracy), out=out, force=force)
+    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
+        result = epifem.mesh(
+            session.load(study, settings, accuracy), out=out, force=force, report=report
+        )
         session.report(result, summaries.mesh(result))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")],
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Write report.html and the figures of a results folder."""
+    with Session(json, debug) as session:
+        session.report(epifem.report(folder), "")
 
 
 @app.command()

@@ -83,13 +83,20 @@ class Session:
         if self.comm.rank == 0:
             for warning in result.warnings:
                 print(f"Warning: {warning}", file=sys.stderr, flush=True)
+            if result.report:
+                summary = f"{summary}\nThe report is {result.report}".lstrip("\n")
             text = json.dumps(result.as_dict(), allow_nan=False) if self._as_json else summary
             with suppress(BrokenPipeError), self._stdout:
                 print(text, file=self._stdout)
 
     @contextmanager
-    def results_folder(self, out: Path | None, study: str) -> Iterator[Path]:
+    def results_folder(
+        self, out: Path | None, study: str, is_needed: bool = True
+    ) -> Iterator[Path | None]:
         """The folder that was asked for, or a new one, which goes again if it stays empty."""
+        if not is_needed:
+            yield out
+            return
         from epifem.output.folder import claim_new_folder
         from epifem.parallel import on_root
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from epifem.errors import StudyError
+from epifem.output.report.files import report_files
 from epifem.parallel import Comm, on_root
 from epifem.study.domain import DomainFile
 from epifem.study.study import Study, resolved_toml
@@ -21,6 +22,7 @@ _FILES = (
     "totals.csv",
     "probes.csv",
     *(f"{name}.pvd" for name in _SERIES),
+    "critical.csv",
     "front.csv",
     "dispersion.csv",
     "profile.csv",
@@ -52,7 +54,7 @@ class Folder:
         """The results that are there, other than any which the study reads."""
         inside = (file for name in _SERIES for file in self.path.glob(f"{name}/*"))
         pieces = (file for file in inside if _PIECE.fullmatch(file.name))
-        found = [*(self.path / name for name in _FILES), *pieces]
+        found = [*(self.path / name for name in _FILES), *pieces, *report_files(self.path)]
         read = self.study.domain.path if isinstance(self.study.domain, DomainFile) else None
         return [
             file

@@ -25,27 +25,27 @@ _CELL_TYPES = {1: 3, 2: 5}  # VTK's line and triangle
 type Packed = tuple[str, bytes]
 
 
-class Series:
-    """fields.pvd in a folder, and roads.pvd if the habitat has roads. Collective."""
+class Layout:
+    """This rank's straight `cells` of the series "fields" and, if there are any, of "roads"."""
 
-    def __init__(self, folder: Path, space: Space, name: str = "fields") -> None:
-        self._space = space
-        self._field = Collection(folder, name, space.comm, space.pieces)
-        self._roads: Collection | None = None
+    def __init__(self, space: Space, name: str = "fields") -> None:
+        self._space, self._name = space, name
+        self.cells = {name: space.pieces}
         lines = {road: space.pieces_on(r.facets) for road, r in space.regions.items() if road}
         # Each road has points of its own, so that values do not run from one into another.
         self._nodes = {road: np.unique(pieces) for road, pieces in lines.items()}
         if lines and name == "fields":
             starts = np.cumsum([0, *map(len, self._nodes.values())])
             own = zip(starts, self._nodes.values(), lines.values(), strict=False)
-            cells = np.concatenate([k + np.searchsorted(nodes, pieces) for k, nodes, pieces in own])
-            self._roads = Collection(folder, "roads", space.comm, cells)
+            cells = [k + np.searchsorted(nodes, pieces) for k, nodes, pieces in own]
+            self.cells["roads"] = np.concatenate(cells)
 
-    def add(self, t: float, fields: Fields) -> None:
+    def parts(self, fields: Fields) -> dict[str, tuple[Floats, dict[str, Floats]]]:
+        """The points of each series, and the values there. Collective."""
         values = {name: self._space.with_ghosts(nodal) for name, nodal in fields.values.items()}
         in_field = {name: nodal for name, nodal in values.items() if not fields.roads.get(name)}
-        self._field.add(t, fields.points, in_field)
-        if self._roads:
+        parts = {self._name: (fields.points, in_field)}
+        if "roads" in self.cells:
             nodes = np.concatenate(list(self._nodes.values()))
             roads = np.repeat(list(self._nodes), [len(own) for own in self._nodes.values()])
             along = {
@@ -53,7 +53,23 @@ class Series:
                 for name, nodal in values.items()
                 if name not in in_field
             }
-            self._roads.add(t, fields.points[nodes], along)
+            parts["roads"] = fields.points[nodes], along
+        return parts
+
+
+class Series:
+    """fields.pvd in a folder, and roads.pvd if the habitat has roads. Collective."""
+
+    def __init__(self, folder: Path, space: Space, name: str = "fields") -> None:
+        self._layout = Layout(space, name)
+        self._collections = {
+            series: Collection(folder, series, space.comm, cells)
+            for series, cells in self._layout.cells.items()
+        }
+
+    def add(self, t: float, fields: Fields) -> None:
+        for series, (points, values) in self._layout.parts(fields).items():
+            self._collections[series].add(t, points, values)
 
 
 class Collection:

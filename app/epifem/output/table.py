@@ -1,10 +1,11 @@
-"""The rows of a sweep as CSV."""
+"""Columns of numbers, and the rows of a sweep, as CSV."""
 
 import csv
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from epifem.analyses.result import Columns
 from epifem.output.folder import Folder, write_whole
 from epifem.parallel import on_root
 
@@ -25,6 +26,19 @@ class SweepTable:
                 self._folder.comm,
                 lambda: write_whole(self._folder.path / "sweep.csv", as_csv(rows)),
             )
+
+
+def write_tables(folder: Folder, tables: Mapping[str, Columns]) -> None:
+    """Write each as NAME.csv. Collective."""
+
+    def write() -> None:
+        for name, columns in tables.items():
+            text = io.StringIO()
+            rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+            csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
+            write_whole(folder.path / f"{name}.csv", text.getvalue())
+
+    on_root(folder.comm, write)
 
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:

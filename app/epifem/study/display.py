@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from epifem.study import functions as f
-from epifem.study.model import Compartment, Model
+from epifem.study.model import Compartment, Model, Schedule
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO, varies_in_space
 
 _NATIVE = {
@@ -32,16 +32,22 @@ _NOTATION = {
     "fixed": ("{u} = {q}", "{u} &= {q}"),
     "outflow": ("outflow of {u} = {q}", r"\text{{outflow of }} {u} &= {q}"),
     "free": ("outflow of {u} = its drift", r"\text{{outflow of }} {u} &= \text{{its drift}}"),
+    "becomes": ("{u} becomes {q}", r"{u} \mapsto {q}"),
     "dot": ("·", r"\,\cdot\,"),
 }
 
 
 @dataclass(frozen=True)
 class Display:
+    """`definitions` give ρ and what varies. `conditions` and `changes` come with where or when."""
+
     equations: dict[str, str]
     f: list[list[str]]
     v: list[list[str]]
     text: str
+    definitions: dict[str, str]
+    conditions: list[tuple[str, str]]
+    changes: list[tuple[str, str]]
 
 
 def display(model: Model, dimension: int | None, latex: bool) -> Display:
@@ -66,7 +72,11 @@ def display(model: Model, dimension: int | None, latex: bool) -> Display:
         for c in infected
     ]
     text = (_latex_page if latex else _text_page)(writer, equations, new, removal)
-    return Display(equations, new, removal, text)
+    named = dict(model.definitions) | ({RHO: model.growth.rho} if writer.grows else {})
+    definitions = {str(k): f"{writer.show(k)} = {writer.show(v)}" for k, v in named.items()}
+    return Display(
+        equations, new, removal, text, definitions, writer.conditions(), writer.changes()
+    )
 
 
 class _Writer:
@@ -139,6 +149,19 @@ class _Writer:
             for k in c.conditions
         ]
 
+    def changes(self) -> list[tuple[str, str]]:
+        """The initial values and the events, each with its times."""
+        model = self.model
+        start = [
+            (f"{self.show(c.symbol)} = {self.show(c.initial)}", "t = 0") for c in model.compartments
+        ]
+        return start + [
+            (self.write("becomes", u=self.show(c.symbol), q=self.show(c.after(k))), _times(when))
+            for k, when in enumerate(model.schedules)
+            for c in model.compartments
+            if c.after(k) != c.symbol
+        ]
+
 
 def _text_page(
     writer: _Writer, equations: dict[str, str], new: list[list[str]], removal: list[list[str]]
@@ -155,10 +178,7 @@ def _text_page(
     conditions = [f"  {condition} on {boundary}" for condition, boundary in writer.conditions()]
     lines += ["On the boundary:", *conditions, "  no flux" + " otherwise" * bool(conditions)]
     for number, schedule in enumerate(writer.model.schedules):
-        times = ", ".join(f"{t:g}" for t in schedule.at)
-        lines.append(
-            f"At t = {times}" + (f" and then every {schedule.every:g}:" if schedule.every else ":")
-        )
+        lines.append(f"At {_times(schedule)}:")
         changed = [c for c in writer.model.compartments if c.after(number) != c.symbol]
         lines += [f"  {c.name} becomes {writer.show(c.after(number))}" for c in changed]
     if infected:
@@ -192,6 +212,11 @@ def _latex_page(
         matrix("F", new) + matrix("V", removal),
     )
     return "\n".join(part for block in blocks for part in aligned(block))
+
+
+def _times(schedule: Schedule) -> str:
+    times = ", ".join(f"{t:g}" for t in schedule.at)
+    return f"t = {times}" + (f" and then every {schedule.every:g}" if schedule.every else "")
 
 
 def _delta(road: str) -> Symbol:

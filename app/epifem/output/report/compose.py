@@ -1,23 +1,15 @@
 """The report of a results folder."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import tomli_w
 
-from epifem.analyses.result import Result
 from epifem.output.report.answer import answer, provenance
+from epifem.output.report.files import ReportResult
 from epifem.output.report.model import model_sections
 from epifem.output.report.page import Section, Text, write_page
 from epifem.output.report.pictures import pictures
 from epifem.output.report.results import read_results
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ReportResult(Result):
-    """The paths of the `figures`. That of the page is `report`."""
-
-    figures: list[str]
 
 
 def write_report(folder: Path) -> ReportResult:

@@ -3,14 +3,23 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
+from epifem.analyses.result import Result
 from epifem.errors import StudyError
 
 PAGE, FIGURES = "report.html", "figures"
 OPENING = b"<!DOCTYPE html>\n<!-- A report by epifem. -->\n"
 # The checksum of each figure. One that the user has since edited is the user's.
 _CONTENTS = "contents.json"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportResult(Result):
+    """The paths of the `figures`. That of the page is `report`."""
+
+    figures: list[str]
 
 
 def report_files(folder: Path) -> list[Path]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from markupsafe import Markup
+
 from epifem.errors import StudyError
 from epifem.output.report.page import Block, Formulas, Matrix, Section, Table, Text, cell
 from epifem.output.report.results import Results
@@ -66,13 +68,23 @@ def _equations(model: Model, dimension: int | None, from_files: list[str]) -> It
     grows = model.growth.rho != 1
     yield Text("On the habitat as it is at t = 0, which ρ(t) stretches:" if grows else "The model:")
     yield Formulas([typeset(equation) for equation in shown.equations.values()])
+    for road in dict.fromkeys(c.road for c in model.compartments if c.road):
+        names = ", ".join(c.name for c in model.compartments if c.road == road)
+        yield Text(f'On the road "{road}", of arc length s and delta function δ: {names}.')
+    if defined := [line for name, line in shown.definitions.items() if name not in from_files]:
+        yield from (Text("where"), Formulas(list(map(typeset, defined))))
+    rows = [(f"On the boundary: {part}", typeset(line)) for line, part in shown.conditions]
+    rows += [("Otherwise" if rows else "On the boundary", Markup("no flux"))]
+    yield Table((), rows + [(f"At {when}", typeset(line)) for line, when in shown.changes])
     infected = [c.name for c in model.compartments if c.infected]
     if 0 < len(infected) <= _LARGEST_MATRIX:
         yield Text(
             f"New infections F and removals V of {', '.join(infected)}, at the disease-free state:"
         )
-        for name, rows in (("F", shown.f), ("V", shown.v)):
-            yield Matrix(typeset(f"{name} ="), [[typeset(entry) for entry in row] for row in rows])
+        for name, matrix in (("F", shown.f), ("V", shown.v)):
+            yield Matrix(
+                typeset(f"{name} ="), [[typeset(entry) for entry in row] for row in matrix]
+            )
 
 
 def _as_written(given: Any) -> str:

@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from epifem.arrays import Floats
+from epifem.analyses.result import Columns
 from epifem.errors import StudyError
-from epifem.geometry.mesh import Mesh
+from epifem.geometry.mesh import Mesh, MeshingError
 from epifem.output.folder import FORMAT
 from epifem.output.report.frames import Frames, read_frames
-
-type Columns = Mapping[str, Floats]
 
 _TABLES = ("totals", "probes", "critical", "front", "dispersion", "profile")
 _SERIES = ("fields", "roads", "arrival")
@@ -96,11 +94,9 @@ def _read_table(path: Path) -> Columns:
 
 def _read_mesh(path: Path) -> Mesh | None:
     from epifem.geometry.files import read_msh  # imports Gmsh
-    from epifem.geometry.mesh import Plan
-    from epifem.geometry.session import MeshingError
 
     try:
-        return read_msh(path, Plan(np.inf)) if path.is_file() else None
+        return read_msh(path) if path.is_file() else None
     except MeshingError:
         raise _damaged(path) from None
 
