@@ -1,7 +1,7 @@
 """The meshes on which a study is solved: a first one that sees its features, then halvings."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -30,7 +30,8 @@ _NOTCH_GRADING = 1 / 16
 class Meshes:
     """Level 0 is the mesh that the study asks for, or one chosen for it. All is collective.
 
-    They are for a run, or with `long_run` for the study's regime, which `at` may freeze.
+    They are for a run, or with `long_run` for the study's regime, which `at` may freeze. The levels
+    that a checkpoint has `kept` are not made again.
     """
 
     def __init__(
@@ -40,9 +41,10 @@ class Meshes:
         carry: Carry | None = None,
         long_run: bool = False,
         at: float | None = None,
+        kept: Mapping[int, Mesh] | None = None,
     ) -> None:
         self.study, self.comm, self.carry = study, comm, carry or Carry()
-        self._is_run, self._at = not long_run, at
+        self._is_run, self._at, self._kept = not long_run, at, kept or {}
         habitat = self.carry.keep("habitat", study.domain, lambda: open_habitat(study, comm))
         self.habitat = replace(habitat, study=study)
         solver, dimension = study.solver, self.habitat.dimension
@@ -68,7 +70,7 @@ class Meshes:
 
     @property
     def first(self) -> Mesh:
-        return self._mesh(self._plan)
+        return self._kept.get(0) or self._mesh(self._plan)
 
     @property
     def points(self) -> Floats:
@@ -89,7 +91,8 @@ class Meshes:
             "spaces", (self.study.domain, self._plan), dict
         )
         if (level, degree) not in spaces:
-            mesh = self.habitat.mesh(plan, self.comm) if level else self.first
+            mesh = self._kept.get(level) if level else self.first
+            mesh = mesh or self.habitat.mesh(plan, self.comm)
             spaces[level, degree] = Space(mesh, degree, self.comm)
         return spaces[level, degree]
 
