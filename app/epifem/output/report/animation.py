@@ -17,7 +17,7 @@ from epifem.output.report.maps import (
 )
 from epifem.output.report.style import label
 
-_DPI = 120
+_DPI = 140
 _MILLISECONDS, _PAUSE = 6000, 1200  # of the whole run, and on its last frame
 
 

@@ -54,14 +54,11 @@ def course(results: Results) -> Iterator[Picture | Animation]:
         f"{', '.join(moving)} through time, on the habitat as it is then.",
         lambda: animation(scenes(frames.spread(_FRAMES), _MOVING), moving, window()),
     )
-    for name in names:
+    is_straight = roads and np.ptp(roads.last.points[:, 1]) <= 1e-9 * np.ptp(roads.last.points)
+    for name in frames.last.values if is_straight else names:
         caption = f"{name} at several times, on one scale of length and one of colour."
         yield Picture(f"snapshots-{name}", caption, partial(snapshots, name))
-    if (
-        roads
-        and roads.last.values
-        and np.ptp(roads.last.points[:, 1]) <= 1e-9 * np.ptp(roads.last.points[:, 0])
-    ):
+    if is_straight and roads and roads.last.values:
         yield from _on_line(roads, " along the road")
 
 

@@ -21,6 +21,7 @@ from epifem.output.report.frames import Frame
 from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, colour_scale, label
 
 _THINNEST = 8  # a habitat that is more times longer than wide is stretched
+_TALLEST = 7.5  # inches
 _LAND = "#e8e8e4"
 
 
@@ -96,11 +97,11 @@ def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> S
 
 def map_panels(count: int, window: Window, bars: bool) -> tuple[Chart, list[Axes]]:
     """A figure with labelled axes for some maps. With `bars`, each has room for a colour bar."""
-    most = 1 if window.shape < 0.3 else 2 if window.shape < 0.62 or count == 4 else 3
+    most = 1 if window.shape < 0.2 else 2 if window.shape < 0.62 or count == 4 else 3
     columns = min(count, most if window.shape < 2 else 3 if bars else 6)
     rows = -(-count // columns)
     beside = 0.6 + (0.7 * columns if bars else 0.85 + 0.1 * columns)
-    width = min((PAGE_WIDTH - beside) / columns, (3.8 if count == 1 else 3.2) / window.shape)
+    width = min((PAGE_WIDTH - beside) / columns, min(3.8, _TALLEST / rows - 0.3) / window.shape)
     size = (columns * width + beside, rows * (width * window.shape + 0.3) + 0.45)
     figure = Chart(figsize=size, layout="compressed")
     all_axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]

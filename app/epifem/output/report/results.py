@@ -12,6 +12,7 @@ import numpy as np
 
 from epifem.analyses.result import Columns
 from epifem.errors import StudyError
+from epifem.geometry.finished import read_mesh
 from epifem.geometry.mesh import Mesh, MeshingError
 from epifem.output.folder import FORMAT
 from epifem.output.report.frames import Frames, read_frames
@@ -93,10 +94,8 @@ def _read_table(path: Path) -> Columns:
 
 
 def _read_mesh(path: Path) -> Mesh | None:
-    from epifem.geometry.files import read_msh  # imports Gmsh
-
     try:
-        return read_msh(path) if path.is_file() else None
+        return read_mesh(path) if path.is_file() else None
     except MeshingError:
         raise _damaged(path) from None
 

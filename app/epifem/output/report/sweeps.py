@@ -146,8 +146,10 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
     grids, unstable = _grids(rows, up, across)
     figure, all_axes = panels(len(grids), height=2.4, most=2)
     x, y = np.meshgrid(across.places, up.places)
-    # Where R0 is not defined, the growth rate still has the same threshold.
-    excess = grids[_R0] - 1 if _R0 in grids else grids.get("Growth rate", np.zeros(1))
+    # log R0 is nearer linear than R0. Without it, the growth rate has the same threshold.
+    excess = grids.get("Growth rate", np.zeros(1))
+    if _R0 in grids:
+        excess = np.log(np.maximum(grids[_R0], 0.01))
     lines: list[Any] = []
     if across.is_numeric and up.is_numeric and excess.ndim == 2:
         lines = list(contour_generator(z=np.ma.masked_invalid(excess)).lines(0))
