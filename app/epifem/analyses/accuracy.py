@@ -79,7 +79,7 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
     study = meshes.study
     start = Resolution(0, study.solver.degree, study.time.tolerance)
     if not meshes.is_refined:
-        return Refined(solve(replace(start, is_candidate=True)), start, None, meshes.first.notes)
+        return Refined(solve(replace(start, is_candidate=True)), start, None, meshes.notes(0))
     accuracy, finest = study.solver.accuracy or DEFAULT_ACCURACY, meshes.finest
     tolerance = max(min(start.tolerance, 1e-3 * accuracy), TIGHTEST_TOLERANCE)
     solves, level = _Solves(solve, finest), min(2, finest)
@@ -110,7 +110,7 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
         if space_error + min(time_error, _TIME_SHARE * accuracy) <= accuracy or level == finest:
             error = max(space_error + time_error, _SOLVER_ERROR)
             shortfall = _shortfall(meshes, accuracy, error, time_error > space_error, steps)
-            return Refined(outcome, here, error, meshes.first.notes, shortfall)
+            return Refined(outcome, here, error, meshes.notes(level), shortfall)
         level += 1
 
 

@@ -33,7 +33,8 @@ class MeshResult(Result):
 def mesh(study: Study, comm: Comm) -> MeshResult:
     """The mesh that the study gives, or else the first that a run could end on. Collective."""
     meshes, model = Meshes(study, comm), study.model
-    space = meshes.space(0 if meshes.is_given else min(2, meshes.finest))
+    level = 0 if meshes.is_given else min(2, meshes.finest)
+    space = meshes.space(level)
     means, values = {}, {}
     for name in model.definitions:
         if (coefficient := model.coefficient(name)).in_space:
@@ -56,7 +57,7 @@ def mesh(study: Study, comm: Comm) -> MeshResult:
         },
         roads={name: region.measure for name, region in space.regions.items() if name},
         means=means,
-        warnings=space.mesh.notes,
+        warnings=meshes.notes(level),
         _mesh=space.mesh,
         _fields=Fields(space, values, space.all_points),
     )

@@ -15,6 +15,7 @@ import numpy as np
 from epifem.analyses.disease_free import DiseaseFree, background, disease_free_state
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.periodic_threshold import SmallOutbreak
+from epifem.analyses.placement import attach
 from epifem.analyses.threshold import invasion_of, next_generation_mode
 from epifem.arrays import Floats
 from epifem.errors import StudyError
@@ -104,6 +105,7 @@ def _changed(base: Base, estimate: Estimate, name: str, value: float) -> float:
     if not carries(motion, old.study.roads, new.study.roads, old.habitat.extent):
         raise StudyError("The cells cannot follow this change in a road.")
     space, model = base.system.space, new.study.model
+    attach(new.study, space.mesh)
     with moved(space, motion), System(model, space) as system:
         state = base.state
         if motion or new.long_run != old.long_run or _inputs(model) != _inputs(old.study.model):
@@ -116,7 +118,7 @@ def _inputs(model: Model) -> tuple[object, ...]:
     alone = background(model)
     formulas = [term for _, term in alone.terms()] + [c.initial for c in alone.compartments]
     formulas += [c.disease_free for c in model.compartments if c.disease_free is not None]
-    return model.schedules, model.growth, [model.coefficient(f).constants for f in formulas]
+    return model.schedules, model.growth, [model.coefficient(f) for f in formulas]
 
 
 def _new_cases(invasion: Invasion, mode: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from sympy import Expr
 
 from epifem.arrays import Floats, Indices, Mask
+from epifem.fem.averaging import across_edges, around_nodes, over_cells
 from epifem.fem.space import Space
 from epifem.study import functions as f
 from epifem.study.coefficient import Coefficient
@@ -21,13 +22,13 @@ from epifem.study.switches import level
 
 def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None = None) -> Floats:
     """The values at the owned nodes. On a road, jumps are averaged along it. Collective."""
-    if not coefficient.jumps:
+    if not (coefficient.jumps or coefficient.patches):
         return sampled(space, coefficient, t)
-    points = space.all_points[space.cell_nodes]
-    sides, crossed = _sides(space, coefficient, t, points)
+    points, means = space.all_points[space.cell_nodes], around_nodes(space, coefficient)
+    sides, crossed = _sides(space, coefficient, t, points, means)
     values = np.array(coefficient.at(t, points, sides))
     # A mixture must not leave the range of the values that the formula really takes.
-    taken = coefficient.at(t, points[crossed])
+    taken = coefficient.at(t, points[crossed], {part: m[crossed] for part, m in means.items()})
     low, high = np.fmin.reduce(taken, axis=1), np.fmax.reduce(taken, axis=1)
     values[crossed] = np.clip(values[crossed], low[:, None], high[:, None])
     if road is not None:
@@ -49,7 +50,9 @@ def _mean_along(space: Space, facets: Indices, by_cell: Floats) -> Floats:
 
 
 def sampled(space: Space, coefficient: Coefficient, t: float) -> Floats:
-    """The values at the owned nodes, with nothing averaged."""
+    """The values at the owned nodes, with only rasters and polygons averaged. Collective."""
+    if coefficient.patches:
+        return at_nodes(space, coefficient, t)
     values = np.array(coefficient.at(t, space.points))
     if np.isnan(values).any():  # rounding can put a node just outside sqrt(1 - x)
         inside = np.empty_like(space.all_points)
@@ -71,14 +74,30 @@ def in_cells(
     A cell that a jump crosses takes a mean of both sides. For diffusion it must be `harmonic`:
     a polynomial cannot be steep in part of a cell, so the larger value would act in all of it.
     """
-    points = space.place(reference)
+    means = over_cells(space, coefficient)
+    values = _in_cells(space, coefficient, t, space.place(reference), state, means, harmonic)
+    return across_edges(space, coefficient, values) if harmonic else values
+
+
+def _in_cells(
+    space: Space,
+    coefficient: Coefficient,
+    t: float,
+    points: Floats,
+    state: Values,
+    means: Values,
+    harmonic: bool,
+) -> Floats:
+    state = {**state, **means}
     if not coefficient.jumps:
         return coefficient.at(t, points, state)
-    sides, crossed = _sides(space, coefficient, t, space.all_points[space.cell_nodes])
+    nodes = space.all_points[space.cell_nodes]
+    known = {part: np.broadcast_to(mean, nodes.shape[:-1]) for part, mean in means.items()}
+    sides, crossed = _sides(space, coefficient, t, nodes, known)
     shares = {
         node: np.where(np.ptp(side, axis=1) > 0, side @ space.element.weights, side[:, 0])[:, None]
         for node, side in sides.items()
-        if isinstance(node, f.Comparison)
+        if isinstance(node, f.Comparison) and node not in means
     }
     values = coefficient.at(t, points, {**state, **shares})
     if not (harmonic and crossed.any()):
@@ -99,15 +118,15 @@ def in_cells(
 
 
 def _sides(
-    space: Space, coefficient: Coefficient, t: float, points: Floats
+    space: Space, coefficient: Coefficient, t: float, points: Floats, means: Values
 ) -> tuple[dict[Expr, Floats], Mask]:
     """Each jumping part at each cell's nodes, and which cells a comparison's jump crosses."""
     at_points, inside = coefficient.arguments(t, points), coefficient.arguments(t, _inward(points))
-    sides: dict[Expr, Any] = {}
+    sides: dict[Expr, Any] = dict(means)
     crossed = np.zeros(len(points), bool)
     for node in coefficient.jumps:
         if isinstance(node, f.Floor | f.Mod):
-            sides[node] = evaluate(node, inside)
+            sides[node] = evaluate(node, {**inside, **means})
             continue
         levels = evaluate(level(node), at_points | sides)
         with np.errstate(invalid="ignore"):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -11,12 +12,14 @@ from epifem.arrays import Floats
 from epifem.geometry.mesh import Circle, Cut, Line
 from epifem.study.coefficient import Coefficient
 from epifem.study.evaluate import evaluate
+from epifem.study.lookups import Patchy, sources
 from epifem.study.switches import bisect, changes, kinks, level, switches
 from epifem.study.symbols import REFERENCE, varies_in_space
 
 _LATTICE = {1: 8192, 2: 256}
 _BINS = {1: 256, 2: 64}
 _MOST_CUTS = {1: 2000, 2: 40}
+_MOST_EDGES, _MOST_POLYGONS = 12, 10  # of a layer that cells follow, and that they shrink for
 # A first mesh has cells of at most this many widths of a feature: about one node per width.
 _WIDTHS_PER_CELL = 3.0
 
@@ -25,13 +28,15 @@ _WIDTHS_PER_CELL = 3.0
 class Survey:
     """A coefficient at one time, over the box around the habitat.
 
-    With `only_still`, the jumps that move in time are passed over.
+    With `only_still`, the jumps that move in time are passed over. Unless it `is_followed`,
+    the mesh will not follow its cuts.
     """
 
     coefficient: Coefficient
     t: float
     bounds: Floats
     only_still: bool = False
+    is_followed: bool = True
 
     def cuts(self) -> list[Cut]:
         """The points, straight lines and circles along which it or its slope jumps."""
@@ -41,7 +46,10 @@ class Survey:
                 self._switches, lambda e, x: self._value(e, x[:, None]), REFERENCE[0], start, end
             )
             return [Line((1.0,), point) for point in points.tolist()]
-        return [cut for points in self._outlines for cut in _lines_and_circles(points)]
+        if not self.is_followed:
+            return []
+        drawn = [line for polygons in self._polygons for line in _edge_lines(polygons)]
+        return drawn + [cut for points in self._outlines for cut in _lines_and_circles(points)]
 
     def spots(self) -> Floats:
         """The places where it changes quickly, each with the cell size that resolves it."""
@@ -64,16 +72,23 @@ class Survey:
         for outline in self._outlines if dimension == 2 else ():
             some = outline[:: len(outline) // 64 + 1]
             # Cells that cannot follow a jump must be smaller, to see how it bends.
-            across = 3 if any(_lines_and_circles(outline)) else 12
+            across = 3 if self.is_followed and any(_lines_and_circles(outline)) else 12
             found.append(
                 np.column_stack([some, [np.ptp(outline, axis=0).max() / across] * len(some)])
             )
-        return np.concatenate(found)
+        return np.concatenate(found + [_around_small(p) for p in self._polygons])
+
+    @cached_property
+    def _polygons(self) -> list[Any]:
+        """The polygons of each layer that it reads."""
+        read = sources([self.coefficient.body], Patchy)
+        return [s.polygons for s in read if not s.from_mesh and len(s.polygons)]
 
     @cached_property
     def _switches(self) -> list[Expr]:
         found = [*kinks([self.coefficient.body]), *switches([self.coefficient.body])]
         moving = self.coefficient.timed_symbols if self.only_still else set()
+        found = [s for s in found if not s.has(Patchy)]
         return [s for s in found if varies_in_space(s) and s.free_symbols.isdisjoint(moving)]
 
     def _value(self, expression: Expr, points: Floats) -> Floats:
@@ -129,6 +144,27 @@ def distinct_cuts(surveys: list[Survey], extent: float) -> tuple[Cut, ...]:
             cuts.setdefault(tuple(np.round(key, 8).tolist()), cut)
     too_many = surveys and len(cuts) > _MOST_CUTS[surveys[0].bounds.shape[1]]
     return () if too_many else tuple(cuts.values())
+
+
+def _edge_lines(polygons: Any) -> Iterator[Line]:
+    """The lines through the edges of a few simple polygons."""
+    from epifem.gis.table import segments  # imports Shapely
+
+    edges = segments(polygons) @ [1, 1j]
+    for start, end in edges[edges[:, 0] != edges[:, 1]] if len(edges) <= _MOST_EDGES else ():
+        normal = np.array([(end - start).imag, -(end - start).real]) / abs(end - start)
+        normal = np.round(normal * np.sign(normal @ [1, 0.618]), 13) + 0.0
+        yield Line(tuple(normal.tolist()), float(normal @ [start.real, start.imag]))
+
+
+def _around_small(polygons: Any) -> Floats:
+    """Spots along the edges of a few polygons, with cells that are about as wide as those."""
+    spots = [np.empty((0, 3))]
+    for polygon in polygons if len(polygons) <= _MOST_POLYGONS else ():
+        size = max(2 * polygon.area / polygon.length, polygon.length / 100)
+        places = polygon.exterior.interpolate(np.arange(0, polygon.exterior.length, size))
+        spots.append(np.array([(place.x, place.y, size) for place in places]))
+    return np.concatenate(spots)
 
 
 def _lines_and_circles(outline: Floats) -> Iterator[Cut]:

@@ -15,8 +15,9 @@ from epifem.geometry.interval import mesh_interval
 from epifem.geometry.mesh import Mesh, MeshingError, Plan
 from epifem.geometry.refine import refine
 from epifem.geometry.roads import with_roads
+from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.parallel import Comm, on_root
-from epifem.study.domain import Disc, DomainFile, Interval, Polygon
+from epifem.study.domain import Disc, DomainFile, Interval, Map, Polygon
 from epifem.study.study import Study, check_dimension
 
 MAX_CELLS = 50_000_000
@@ -77,6 +78,8 @@ def open_habitat(study: Study, comm: Comm) -> Habitat:
         return Habitat(study, np.array(domain.x)[:, None], partial(mesh_interval, domain))
     if isinstance(domain, DomainFile):
         return _open_file(study, domain, comm)
+    if isinstance(domain, Map):
+        return Habitat(study, domain.land.bounds, partial(_through_gmsh, study, domain.land.bounds))
     if isinstance(domain, Disc):
         bounds = domain.center + np.array([[-domain.radius], [domain.radius]])
         return Habitat(study, bounds, partial(_through_gmsh, study, bounds))
@@ -92,7 +95,7 @@ def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
     elif suffix in SUFFIXES:
         habitat = _open_mesh(study, domain, comm)
     else:
-        hint = suggestion(suffix, [_SCRIPT, *SUFFIXES], "kinds of mesh that it reads")
+        hint = suggestion(suffix, [_SCRIPT, *SUFFIXES, *VECTOR_SUFFIXES], "kinds that it reads")
         raise study.document.error(
             ("domain", "file"), f"names {domain.path.name}, which epifem cannot read. {hint}"
         )
@@ -123,6 +126,12 @@ def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
     with _blaming_domain(study, "meshed"):
         if isinstance(domain, DomainFile):
             return files.mesh_script(domain.path, plan)
+        if isinstance(domain, Map) or any(road.key == "file" for road in plan.roads):
+            from epifem.geometry import maps  # and shapes without importing Shapely
+
+            if isinstance(domain, Map):
+                return maps.mesh_map(domain.land, domain.path.name, plan)
+            plan = maps.tidied_roads(plan, bounds)
         assert isinstance(domain, Polygon | Disc)
         return shapes.mesh_shape(domain, bounds, plan)
 
@@ -132,7 +141,7 @@ def _blaming_domain(study: Study, done: str) -> Iterator[None]:
     try:
         yield
     except (MeshingError, OSError) as problem:
-        if isinstance(study.domain, DomainFile):
+        if isinstance(study.domain, DomainFile | Map):
             key, subject = ("domain", "file"), f"names {study.domain.path.name}, which "
         else:
             key, subject = ("domain", "shape"), ""

@@ -12,8 +12,14 @@ from epifem.arrays import Floats
 from epifem.study.evaluate import Values, evaluate
 from epifem.study.functions import Floor, Less, LessEqual, Mod
 from epifem.study.limits import value_at
+from epifem.study.lookups import patches
 from epifem.study.separate import separated
 from epifem.study.symbols import REFERENCE, T, varies_in_space, varies_in_time
+
+
+def coordinates(points: Floats) -> dict[Expr, Any]:
+    """The reference position of some points. A line lies at y = 0, for the regions of its mesh."""
+    return dict(zip(REFERENCE, [*np.moveaxis(points, -1, 0), 0.0], strict=False))
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,25 @@ class Coefficient:
         """The symbols of `body` whose values change in time."""
         return {symbol for part, symbol in self._separated[1].items() if varies_in_time(part)}
 
+    def is_steady(self, part: Expr) -> bool:
+        """Whether a part of `body` depends on the reference position and on constants alone."""
+        return part.free_symbols <= {*REFERENCE, *self._separated[1].values()} - self.timed_symbols
+
+    @cached_property
+    def patches(self) -> tuple[Expr, ...]:
+        """The parts of `body` that read rasters or polygons, and are averaged over the cells."""
+        return tuple(dict.fromkeys(patches(self.body, self.is_steady)))
+
+    @cached_property
+    def outside_patches(self) -> set[Expr]:
+        """The parts of `body`, other than its `patches` and what only they hold."""
+        found, pending = set(), [self.body]
+        while pending:
+            if (node := pending.pop()) not in found and node not in self.patches:
+                found.add(node)
+                pending += node.args
+        return found
+
     @cached_property
     def jumps(self) -> tuple[Expr, ...]:
         """The parts of `body` that jump in space, wherever the compartments are, inside out."""
@@ -56,13 +81,13 @@ class Coefficient:
             for node in postorder_traversal(self.body)
             if isinstance(node, Less | LessEqual | Floor | Mod) and node.free_symbols <= given
         )
-        return tuple(dict.fromkeys(found))
+        return tuple(node for node in dict.fromkeys(found) if node in self.outside_patches)
 
     def arguments(self, t: float, points: Floats) -> dict[Expr, Any]:
         """The values of the symbols of `body`. The last axis of `points` is the coordinate."""
         uniform = self._separated[1]
         values = {symbol: value_at(part, self.constants, t) for part, symbol in uniform.items()}
-        return values | dict(zip(REFERENCE, np.moveaxis(points, -1, 0), strict=False))
+        return values | coordinates(points)
 
     def value(self, t: float) -> float:
         """The value of a coefficient that is uniform in space. t = inf gives its limit."""

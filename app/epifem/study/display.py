@@ -10,6 +10,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from epifem.study import functions as f
+from epifem.study.lookups import Lookup
 from epifem.study.model import Compartment, Model, Schedule
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO, varies_in_space
 
@@ -233,6 +234,8 @@ def _native(expression: Expr) -> Expr:
     """The expression in SymPy's own operations, which cancel and print well."""
     if not expression.args:
         return expression
+    if isinstance(expression, Lookup):
+        return expression.shown()
     return _NATIVE.get(type(expression), expression.func)(*map(_native, expression.args))
 
 

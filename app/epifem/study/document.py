@@ -15,10 +15,12 @@ from epifem.errors import StudyError, suggestion
 from epifem.study import library
 from epifem.study.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_VALUES
 from epifem.study.lines import Key, line_of
-from epifem.study.schema import KEY_NAMES, StudyFile
+from epifem.study.schema import KEY_NAMES, READERS, StudyFile
 from epifem.study.text import read_toml
 
 type Table = dict[str, Any]
+
+_KINDS = {"parameters": set(READERS), "layers": {"file", "points", "lon"}}
 
 
 @dataclass(frozen=True)
@@ -217,7 +219,19 @@ def _override(base: Table, top: Table) -> Table:
         displaced["output"] |= {"every": False, "times": False}
     if not isinstance(base.get("output"), dict):
         del displaced["output"]
+    for section, kinds in _KINDS.items():
+        old, new = base.get(section), top.get(section)
+        if isinstance(old, dict) and isinstance(new, dict) and section not in displaced:
+            changed = (n for n in old.keys() & new.keys() if _changes_kind(old[n], new[n], kinds))
+            displaced[section] = dict.fromkeys(changed, False)
     return _merge(_merge(base, displaced, ()), top, ())
+
+
+def _changes_kind(old: Any, new: Any, kinds: set[str]) -> bool:
+    """Whether a table replaces another, as a series does a raster, and does not merge with it."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return False
+    return any(new[kind] is not False for kind in kinds & new.keys() - old.keys())
 
 
 def _merge(base: Table, top: Table, path: Key) -> Table:
@@ -258,7 +272,12 @@ def _with_item(inner: Any, path: list[str], value: Any, subject: str) -> Any:
 
 def _is_flag(key: Key) -> bool:
     """Whether `false` is a value of this key, and not the way to remove it."""
-    return key == ("output", "fields") or (key[0], *key[2:]) == ("compartments", "infected")
+    is_filter = key[-2:-1] == ("where",) and key[0] in ("domain", "roads", "layers")
+    return (
+        is_filter
+        or key == ("output", "fields")
+        or (key[0], *key[2:]) == ("compartments", "infected")
+    )
 
 
 def _tables(content: Any, path: list[str]) -> int:

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from epifem.errors import suggestion
 from epifem.study.lines import Key
-from epifem.study.schema import DomainSection, Written
+from epifem.study.schema import DomainSection, FeaturesSection, LonLat, Written
 from epifem.study.scope import Scope
+
+if TYPE_CHECKING:
+    from epifem.gis.features import Land
 
 type Point = tuple[float, ...]
 type Ring = tuple[Point, ...]
@@ -44,18 +48,30 @@ class DomainFile:
     path: Path
 
 
-type Domain = Interval | Polygon | Disc | DomainFile
+@dataclass(frozen=True)
+class Map:
+    """An outline from a GIS file, projected to a plane in kilometres."""
+
+    path: Path
+    land: "Land"
+
+
+type Domain = Interval | Polygon | Disc | DomainFile | Map
 
 
 def read_domain(section: DomainSection, scope: Scope) -> Domain:
     """The domain that a section describes."""
     error, given = scope.document.error, section.model_fields_set - {"size"}
     if section.file is not None:
-        for name in sorted(given - {"file"}):
+        for name in sorted(given - FeaturesSection.model_fields.keys()):
             raise error(("domain", name), "cannot be used together with `file`. Remove one.")
-        path = scope.document.path(("domain", "file"), section.file)
+        path = scope.inputs.path(("domain", "file"), section.file)
         if not path.is_file():
             raise error(("domain", "file"), f"names {path}, which does not exist. Check the path.")
+        if scope.inputs.land:
+            return Map(path, scope.inputs.land)
+        for name in sorted(given - {"file"}):
+            raise error(("domain", name), f"applies to a GIS outline, but {path.name} is not one.")
         return DomainFile(path)
     if section.shape is None:
         raise error(("domain",), f"needs a `file`, or a `shape`: {', '.join(_SHAPES)}.")
@@ -80,11 +96,11 @@ def _span(name: str, written: list[Written] | None, scope: Scope) -> Point:
     return ends
 
 
-def read_point(key: Key, written: list[Written], scope: Scope) -> Point:
+def read_point(key: Key, written: list[Written] | LonLat, scope: Scope) -> Point:
     """A point of the plane."""
-    if len(written) != 2:
+    if isinstance(written, list) and len(written) != 2:
         raise scope.document.error(key, "needs two coordinates for each point, as in [0, 1].")
-    return scope.numbers(key, written)
+    return scope.inputs.point(key, written)
 
 
 def _interval(section: DomainSection, scope: Scope) -> Domain:

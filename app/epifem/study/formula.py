@@ -19,7 +19,8 @@ KEYWORDS = ("and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
 
 _NUMBER = re.compile(r"(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_QUOTED = re.compile(r"\"[^\"]+\"|'[^']+'")
+_TOKEN = re.compile(rf"{_QUOTED.pattern}|{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | {"—": "-", "‐": "-", "‑": "-", "∗": "*", "∙": "*", "∕": "/", "⁄": "/", "（": "(", "）": ")"}
@@ -68,6 +69,9 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
 }
 
 
+_OF_PLACES = ("inside", "distance")
+
+
 class FormulaError(Exception):
     """What is wrong with a formula, worded to follow the name of its key."""
 
@@ -79,6 +83,9 @@ class Names(Protocol):
 
     def meaning(self, name: str) -> Expr:
         """What the name stands for. Raises FormulaError if it is not defined."""
+
+    def located(self, function: str, place: str) -> Expr:
+        """`inside` or `distance` of a layer, a road or a region. Raises FormulaError too."""
 
 
 def parse(text: str, names: Names) -> Expr:
@@ -225,7 +232,7 @@ class _Parser:
         return self.call(token) if self.accept("(") else self.name(token)
 
     def name(self, name: str) -> Expr:
-        if name in _FUNCTIONS and name not in self.names:
+        if name in (*_FUNCTIONS, *_OF_PLACES) and name not in self.names:
             raise FormulaError(f'uses the function "{name}" without arguments. Write {name}(…).')
         return self.names.meaning(name)
 
@@ -235,8 +242,10 @@ class _Parser:
                 f'calls "{name}", which is a value here and not a function. '
                 f'To multiply, write "{name}*(…)".'
             )
+        if name in _OF_PLACES:
+            return self.place(name)
         if name not in _FUNCTIONS:
-            hint = translation(name) or suggestion(name, _FUNCTIONS, "functions")
+            hint = translation(name) or suggestion(name, [*_FUNCTIONS, *_OF_PLACES], "functions")
             raise FormulaError(f'calls "{name}", which is not a function. {hint}')
         arguments = [self.disjunction()]
         while self.accept(","):
@@ -248,3 +257,15 @@ class _Parser:
                 f"gives {name} {len(arguments)} argument(s), but it takes {count or '2 or more'}."
             )
         return function(*arguments)
+
+    def place(self, function: str) -> Expr:
+        """The argument of `inside` or `distance` is a name, a region's number, or text in quotes."""
+        token = self.tokens[self.position]
+        is_place = NAME.fullmatch(token) or token.isdecimal() or _QUOTED.fullmatch(token)
+        if not is_place or self.tokens[self.position + 1] != ")":
+            raise FormulaError(
+                f"gives {function} no plain name. Write {function}(belt), or with quotes "
+                f"{function}('north belt')."
+            )
+        self.position += 2
+        return self.names.located(function, token[1:-1] if _QUOTED.fullmatch(token) else token)

@@ -18,6 +18,7 @@ _HELP = {
         "parameters": "Numbers or formulas, in any order.",
         "compartments": "One table for each density that the model follows.",
         "domain": "The habitat at t = 0.",
+        "layers": "Named points, lines or polygons, for inside(NAME) and distance(NAME).",
         "growth": "How the habitat grows or shrinks.",
         "boundary": "Fixed values or outflows, by part of the boundary. The default is no flux.",
         "initial": "Each compartment's density at t = 0. The default is 0.",
@@ -39,6 +40,19 @@ _HELP = {
         "shape": "A built-in shape. Give this or `file`.",
         "file": "A mesh, a .geo script or a map, relative to this file.",
         "size": "The mesh size. Without it, the mesh is refined until the answer is accurate.",
+    },
+    "LayerSection": {
+        "file": "GIS points, lines or polygons, relative to this file.",
+        "points": "The corners of a polygon, or one point.",
+    },
+    "RasterSection": {
+        "raster": "A GeoTIFF or an ESRI ASCII grid, relative to this file.",
+        "classes": "The value of each class of pixel.",
+        "fill": 'The value where there are no data: a number, or "nearest".',
+    },
+    "SeriesSection": {
+        "series": "A CSV file whose first column is the time.",
+        "interpolate": '"linear" or "step".',
     },
     "GrowthSection": {
         "rho": "The factor on all lengths: a formula in t that starts at 1.",

@@ -4,10 +4,10 @@ import itertools
 from dataclasses import dataclass
 
 from epifem.study.domain import Domain, DomainFile, HalfPlane, Ring, read_point
-from epifem.study.schema import RoadSection, StudyFile, Written
+from epifem.study.schema import LonLat, RoadSection, StudyFile, Written
 from epifem.study.scope import Scope
 
-_PLACES = ("side", "lines", "group")
+_PLACES = ("side", "lines", "file", "group")
 _HALF_PLANE_ROAD = "road"
 
 
@@ -54,21 +54,28 @@ def _road(name: str, section: RoadSection, domain: Domain | None, scope: Scope) 
         keys = ", ".join(f"`{key}`" for key in _PLACES)
         raise error(("roads", name), f"needs exactly one of {keys}, to say where it runs.")
     size = None if section.size is None else scope.positive(("roads", name, "size"), section.size)
-    if section.lines is None:
+    for key in ("crs", "where", "layer") if section.file is None else ():
+        if getattr(section, key):
+            raise error(("roads", name, key), "goes with `file`. Remove it.")
+    if given[0] in ("side", "group"):
         return Road(name, given[0], part=section.side or section.group or "", size=size)
     if isinstance(domain, DomainFile):
         raise error(
-            ("roads", name, "lines"),
+            ("roads", name, given[0]),
             f"cannot be drawn into {domain.path.name}. Give the road a physical group there, and "
             "name that in `group`.",
         )
-    return Road(name, given[0], lines=_lines(name, section.lines, scope), size=size)
+    if section.lines is None:
+        return Road(name, "file", lines=scope.inputs.lines(("roads", name), section), size=size)
+    return Road(name, "lines", lines=_lines(name, section.lines, scope), size=size)
 
 
-def _lines(name: str, written: list[list[list[Written]]], scope: Scope) -> tuple[Ring, ...]:
+def _lines(
+    name: str, written: list[list[list[Written] | LonLat]], scope: Scope
+) -> tuple[Ring, ...]:
     key = ("roads", name, "lines")
     example = "as in lines = [[[0, 0], [1, 1]], [[0, 1], [1, 0]]]"
-    if not written or any(len(point) == 1 for line in written for point in line):
+    if not written or any(isinstance(p, list) and len(p) == 1 for line in written for p in line):
         raise scope.document.error(key, f"must be a list of lines, each of points, {example}.")
     lines = tuple(
         tuple(point for point, _ in itertools.groupby(read_point(key, p, scope) for p in line))

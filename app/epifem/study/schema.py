@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from datetime import date
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
@@ -35,6 +36,35 @@ def _condition(value: Any) -> Any:
     return Outflow.model_validate(value) if isinstance(value, dict) else _formula(value)
 
 
+def _parameter(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return _formula(value)
+    kinds = [kind for kind in READERS if kind in value]
+    if len(kinds) != 1:
+        raise _problem(
+            "must be a number, a formula, or a table with exactly one of `raster`, `layer` and "
+            "`series`."
+        )
+    return READERS[kinds[0]].model_validate(value)
+
+
+def _place(value: Any) -> Any:
+    return LonLat.model_validate(value) if isinstance(value, dict) else _vector(value)
+
+
+def _wanted(value: Any) -> tuple[Any, ...]:
+    values = tuple(value) if isinstance(value, list) else (value,)
+    if not values or not all(isinstance(item, str | int | float) for item in values):
+        raise _problem(f"must be text, a number or a list of them, but is {_kind(value)}.")
+    return values
+
+
+def _day(value: Any) -> str:
+    if not isinstance(value, str | date):
+        raise _problem(f'must be a date, as in "2024-03-31", but is {_kind(value)}.')
+    return str(value)
+
+
 def _kind(value: Any) -> str:
     kinds: dict[type, str] = {list: "a list", dict: "a table", str: "text"}
     return kinds.get(type(value), str(value).lower()[:40])
@@ -64,6 +94,61 @@ class ModelSection(Section):
     source: str = ""
 
 
+class RasterSection(Section):
+    raster: str
+    band: int | None = None
+    crs: str | None = None
+    classes: dict[str, Formula] | None = None
+    fill: Formula | None = None
+
+
+class ColumnSection(Section):
+    layer: str
+    column: str
+    classes: dict[str, Formula] | None = None
+    fill: Formula | None = None
+
+
+class SeriesSection(Section):
+    series: str
+    column: str | None = None
+    time: str | None = None
+    interpolate: str = "linear"
+    unit: str | None = None
+    start: Annotated[str, PlainValidator(_day)] | None = None
+    fill: Formula | None = None
+
+
+class LonLat(Section):
+    lon: Formula
+    lat: Formula
+
+
+READERS: dict[str, type[Section]] = {
+    "raster": RasterSection,
+    "layer": ColumnSection,
+    "series": SeriesSection,
+}
+type Reader = RasterSection | ColumnSection | SeriesSection
+Place = Annotated[list[Written] | LonLat, PlainValidator(_place)]
+Wanted = Annotated[Any, PlainValidator(_wanted)]
+
+
+class FeaturesSection(Section):
+    """The keys of a section that may name a GIS file."""
+
+    file: str | None = None
+    crs: str | None = None
+    where: dict[str, Wanted] = {}
+    layer: str | None = None
+
+
+class LayerSection(FeaturesSection):
+    points: list[Place] | None = None
+    lon: Formula = 0.0
+    lat: Formula = 0.0
+
+
 class CompartmentSection(Section):
     rate: Formula = 0.0
     diffusion: Formula = 0.0
@@ -75,9 +160,8 @@ class CompartmentSection(Section):
     exchange: dict[str, Formula] = {}
 
 
-class DomainSection(Section):
+class DomainSection(FeaturesSection):
     shape: str | None = None
-    file: str | None = None
     x: Vector | None = None
     y: Vector | None = None
     radius: Formula | None = None
@@ -88,9 +172,9 @@ class DomainSection(Section):
     size: Formula | None = None
 
 
-class RoadSection(Section):
+class RoadSection(FeaturesSection):
     side: str | None = None
-    lines: list[list[Vector]] | None = None
+    lines: list[list[Place]] | None = None
     group: str | None = None
     size: Formula | None = None
 
@@ -132,7 +216,7 @@ class FrontSection(Section):
 class OutputSection(Section):
     every: Formula | None = None
     times: Vector | None = None
-    probes: dict[str, Vector] = {}
+    probes: dict[str, Place] = {}
     integrals: dict[str, Formula] = {}
     fields: bool = True
     front: FrontSection | None = None
@@ -141,10 +225,11 @@ class OutputSection(Section):
 class StudyFile(Section):
     format: int = FORMAT
     model: ModelSection = ModelSection()
-    parameters: dict[str, Formula] = {}
+    parameters: dict[str, Annotated[Written | Reader, PlainValidator(_parameter)]] = {}
     compartments: dict[str, CompartmentSection] = {}
     domain: DomainSection | None = None
     roads: dict[str, RoadSection] = {}
+    layers: dict[str, LayerSection] = {}
     growth: GrowthSection | None = None
     boundary: dict[str, dict[str, Annotated[Written | Outflow, PlainValidator(_condition)]]] = {}
     initial: dict[str, Formula] = {}
@@ -154,7 +239,8 @@ class StudyFile(Section):
     output: OutputSection = OutputSection()
 
 
-KEY_NAMES = {name for section in Section.__subclasses__() for name in section.model_fields}
+_SECTIONS = (*Section.__subclasses__(), *FeaturesSection.__subclasses__())
+KEY_NAMES = {name for section in _SECTIONS for name in section.model_fields}
 
 _EXPECTED = {
     "bool_type": "true or false, without quotes",

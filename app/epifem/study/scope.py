@@ -12,6 +12,7 @@ from epifem.study import functions as f
 from epifem.study.ceilings import MAX_DEPTH, MAX_TERMS
 from epifem.study.document import Document
 from epifem.study.formula import KEYWORDS, NAME, FormulaError, parse, tokens, translation
+from epifem.study.inputs import Inputs
 from epifem.study.limits import value_at
 from epifem.study.lines import Key
 from epifem.study.schema import StudyFile, Written
@@ -35,9 +36,12 @@ class Scope:
         self.constants: dict[Expr, float] = {}
         self.independent: list[str] = []
         self.definitions: dict[Expr, Expr] = {}
+        self.inputs = Inputs(document, file, self.number)
+        self._key: Key = ()
         self._written = file.parameters
         self._meanings: dict[str, Expr] = _RESERVED | self.state
         self._reading: list[str] = []
+        self._placing: list[str] = []
         self._sizes: dict[Expr, tuple[int, int]] = {}
         self._check_names(file)
         if "rho" not in file.parameters:
@@ -45,6 +49,8 @@ class Scope:
         self._spellings = {"π": "pi"} | {_folded(n): n for n in (*self._written, *self.state)}
         for name in self._in_order():
             self.meaning(name)
+        for name in file.layers:
+            self.inputs.layer(name)
 
     def __contains__(self, name: str) -> bool:
         return name in self._meanings or name in self._written
@@ -68,8 +74,18 @@ class Scope:
             self._reading.pop()
         return self._meanings[name]
 
+    def located(self, function: str, place: str) -> Expr:
+        """`inside` or `distance` of a layer, a road or a region."""
+        if place in self._placing:
+            raise FormulaError(f'asks for "{place}", whose own points depend on it.')
+        self._placing.append(place)
+        value = self.inputs.located(self._key, function, place)
+        self._placing.pop()
+        return value
+
     def formula(self, key: Key, written: Written) -> Expr:
         """A formula that may use every name."""
+        outer, self._key = self._key, key
         try:
             value = parse(written, self) if isinstance(written, str) else f.number(written)
             terms, depth = self._size(value)
@@ -77,6 +93,7 @@ class Scope:
             raise self.document.error(key, str(problem)) from None
         except RecursionError:
             terms, depth = 0, MAX_DEPTH + 1
+        self._key = outer
         if terms > MAX_TERMS or depth > MAX_DEPTH:
             raise self.document.error(
                 key,
@@ -145,7 +162,11 @@ class Scope:
         return value_at(constant, used, 0.0)
 
     def _define(self, name: str) -> Expr:
-        value = self.formula(("parameters", name), self._written[name])
+        key, written = ("parameters", name), self._written[name]
+        if isinstance(written, float | str):
+            value = self.formula(key, written)
+        else:
+            value = self.inputs.parameter(key, written)
         if not value.free_symbols.isdisjoint(self.state.values()):
             return value
         symbol = Symbol(name)

@@ -103,7 +103,7 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
         times=(*sorted({0.0, *(t for t in wanted if t < last * (1 - 1e-12))}), last),
         beyond=tuple(t for t in wanted if t > last * (1 + 1e-12)),
         probes={
-            name: scope.numbers(("output", "probes", name), point)
+            name: scope.inputs.probe(("output", "probes", name), point)
             for name, point in section.probes.items()
         },
         integrals={

@@ -9,11 +9,11 @@ from sympy import Expr
 from epifem.arrays import Floats
 from epifem.errors import StudyError
 from epifem.study import functions as f
-from epifem.study.coefficient import Coefficient
+from epifem.study.coefficient import Coefficient, coordinates
 from epifem.study.evaluate import evaluate
 from epifem.study.lines import Key
 from epifem.study.model import Model
-from epifem.study.symbols import REFERENCE, T
+from epifem.study.symbols import T
 from epifem.study.timeline import Timeline
 
 _LATEST = 1e15
@@ -41,7 +41,7 @@ def settling_time(model: Model, points: Floats) -> float:
     for _, coefficient in _coefficients(model):
         some = points[:: len(points) // 50 + 1] if coefficient.in_space else points[:1]
         limit = coefficient.at(math.inf, some)
-        place = dict(zip(REFERENCE, some.T, strict=False))
+        place = coordinates(some)
         course = evaluate(coefficient.expression, {**model.constants, **place, T: times[:, None]})
         scale = np.abs(np.nan_to_num(np.vstack([course, limit]), posinf=0, neginf=0)).max()
         away = np.isfinite(course) & (np.abs(course - limit) > _CLOSE * scale)

@@ -4,6 +4,8 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,9 @@ from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import read_model
 from epifem.study.exchange import check_places, check_roads
+from epifem.study.inputs import Inputs
 from epifem.study.lines import Key
+from epifem.study.lookups import Lookup
 from epifem.study.model import Model
 from epifem.study.roads import Road, read_roads
 from epifem.study.schema import FORMAT, validate
@@ -38,6 +42,7 @@ class Study:
     time: Time
     solver: Solver
     output: Output
+    inputs: Inputs
 
     def __repr__(self) -> str:
         return f"<Study {self.document.name}: {', '.join(self.model.names)}>"
@@ -72,6 +77,7 @@ def from_document(document: Document) -> Study:
         time=time,
         solver=read_solver(file, scope),
         output=read_output(file, scope, time.end),
+        inputs=scope.inputs,
     )
     check_places(model, study.output.integrals)
     if domain:
@@ -101,6 +107,10 @@ def check_dimension(study: Study, dimension: int) -> None:
     for road in study.roads if dimension == 1 else ():
         raise error(("roads", road.name), "needs a 2D habitat, but this is a line. Remove it.")
     for key, formula in formulas(study):
+        planar = [n for n in formula.atoms(Lookup) if n.has(REFERENCE[1])] if dimension == 1 else []
+        if not all(node.source.from_mesh for node in planar):
+            raise error(key, "reads a raster or a layer, but the habitat is a line. Use a 2D one.")
+        formula = formula.xreplace(dict.fromkeys(planar, REFERENCE[0]))
         if dimension == 1 and formula.free_symbols & {PHYSICAL[1], REFERENCE[1]}:
             raise error(key, "uses y, but the habitat is a line. Use x alone, or a 2D domain.")
     vectors: dict[Key, tuple[Any, ...]] = {
@@ -137,6 +147,6 @@ def resolved_toml(study: Study, folder: Path) -> str:
     """The study as one self-contained file, with paths that work from a folder."""
     content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.content)
     content.get("model", {}).pop("use", None)
-    if isinstance(study.domain, DomainFile):
-        content["domain"]["file"] = os.path.relpath(study.domain.path, folder.resolve())
+    for (*tables, last), path in study.inputs.paths.items():
+        reduce(getitem, tables, content)[last] = os.path.relpath(path, folder.resolve())
     return tomli_w.dumps(content)

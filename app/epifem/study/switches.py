@@ -1,6 +1,6 @@
 """Where formulas jump: the places and times that meshes and time steps must respect."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import sympy
@@ -59,14 +59,19 @@ def bisect(value: Callable[[Floats], Floats], start: Floats, end: Floats) -> tup
 
 
 def changes(
-    candidates: Iterable[Expr], along: Along, variable: Expr, start: float, end: float
+    candidates: Iterable[Expr],
+    along: Along,
+    variable: Expr,
+    start: float,
+    end: float,
+    marks: Sequence[float] = (),
 ) -> Floats:
     """The values of one variable at which any of some switches changes, in order.
 
     The switches are taken from the inside out, and the turning points of each are scanned too,
-    so that no window is too brief to be found.
+    as are some `marks`, so that no window is too brief to be found.
     """
-    grid, found = np.linspace(start, end, _SCAN), [np.empty(0)]
+    grid, found = np.union1d(np.linspace(start, end, _SCAN), marks), [np.empty(0)]
     for switch in candidates:
         turning = f.Less(level(switch).diff(variable), 0)
         for part in (*kinks([switch]), turning, switch):

@@ -10,6 +10,7 @@ from epifem.arrays import Floats
 from epifem.study.ceilings import MAX_EVENTS
 from epifem.study.evaluate import evaluate
 from epifem.study.functions import Cos, Exp, Floor, Mod, Sin, Tan
+from epifem.study.lookups import Series, sources
 from epifem.study.model import Model
 from epifem.study.separate import parts_free_of
 from epifem.study.switches import changes, kinks, switches
@@ -33,9 +34,9 @@ class Timeline:
         if (start, end) not in self._jumps:
             margin = 10 * SAME_TIME
             events = np.unique([t for _, times in self._events(start, end) for t in times])
-            others = changes(
-                [*switches(self.parts), *kinks(self.parts)], self._along, T, start, end
-            )
+            knots = self._knots(start, end)
+            found = [*switches(self.parts), *kinks(self.parts)]
+            others = np.union1d(knots, changes(found, self._along, T, start, end, knots))
             near = np.searchsorted(events, others * (1 - margin)) < np.searchsorted(
                 events, others * (1 + margin)
             )
@@ -56,10 +57,24 @@ class Timeline:
                 )
             yield number, schedule.between(start, end)
 
+    def _knots(self, start: float, end: float, repeating: bool = True) -> list[float]:
+        """The times at which a series changes course."""
+        knots = []
+        for course in sources(self.parts, Series):
+            if course.period and not repeating:
+                continue
+            if course.count(end - start) > MAX_EVENTS:
+                raise self.model.document.error(
+                    ("parameters",), f"reads {course.name}, which changes over {MAX_EVENTS} times."
+                )
+            knots += course.knots(start, end).tolist()
+        return knots
+
     def single_jumps(self, end: float) -> list[float]:
         """The times up to an end at which a coefficient jumps, other than by a repeating rule."""
-        single = [s for s in switches(self.parts) if not s.has(Floor, Mod, Sin, Cos, Tan)]
-        return [float(t) for t in changes(single, self._along, T, 0.0, end)]
+        single = [s for s in switches(self.parts) if not s.has(Floor, Mod, Sin, Cos, Tan, Series)]
+        knots = self._knots(0.0, end, repeating=False)
+        return [float(t) for t in np.union1d(knots, changes(single, self._along, T, 0.0, end))]
 
     def turns(self, start: float, end: float) -> list[float]:
         """The peaks and troughs of the coefficients. Steps that land on them see every pulse."""

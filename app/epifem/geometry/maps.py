@@ -1,0 +1,203 @@
+"""The mesh of a map, with its roads."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import gmsh
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from epifem.arrays import Floats, Indices
+from epifem.geometry.coast import simplified
+from epifem.geometry.mesh import GRADING, Mesh, MeshingError, Plan, graded_size
+from epifem.geometry.network import joined
+from epifem.geometry.rings import Rings
+from epifem.geometry.session import extract, session
+from epifem.geometry.sketch import Sketch, evened
+from epifem.gis.features import Land
+from epifem.gis.nearest import lengths
+from epifem.gis.table import of_dimension
+from epifem.study.roads import Road
+
+# However large the cells are asked to be, these shares of the extent bound them and the detail.
+_COARSEST_CELL, _COARSEST_DETAIL = 1 / 8, 1 / 20
+# As shares of the size: how far the coast may move, and the edges at a road's free end and fork.
+_COAST, _AT_END, _AT_JUNCTION = 1 / 5, 1 / 4, 1 / 2
+_SHORTEST = 1 / 6
+_NOTED_CHANGE = 0.02  # of a road's length
+
+
+def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
+    """Triangles on a map. Each refinement starts anew from the true coast and the true roads.
+
+    So an error estimate, which compares refinements, also sees what simplifying them costs.
+    """
+    extent, scale = np.ptp(land.bounds, axis=0).max(), 0.5**plan.refinements
+    size = scale * min(plan.size, _COARSEST_CELL * extent)
+    detail = min(size, scale * _COARSEST_DETAIL * extent)
+    along = [min(size, scale * (road.size or np.inf)) for road in plan.roads]
+    coast, lost = simplified(land.outline, _COAST * detail, name)
+    drawn = {k: _lines(road) for k, road in enumerate(plan.roads) if road.lines}
+    clipped = {k: _clipped(lines, land.outline) for k, lines in drawn.items()}
+    finest = min([detail, *(along[k] for k in drawn)])
+    sketch = joined(Sketch.of(coast), coast.shape, clipped, finest)
+    owners = _owners(coast, plan.roads)
+    spots = np.reshape(plan.spots, (-1, 3))
+
+    def longest(sketch: Sketch) -> Floats:
+        sizes = np.full(len(sketch.edges), size)
+        for road, own in zip(plan.roads, along, strict=True):
+            on_it = np.isin(sketch.owners, owners.get(road.group, []))
+            sizes[on_it] = np.minimum(sizes[on_it], own)
+        return sizes
+
+    def graded(sketch: Sketch) -> Floats:
+        degrees = np.where(sketch.on_coast, 2, sketch.degrees)
+        shares = np.select([degrees == 1, degrees > 2], [_AT_END, _AT_JUNCTION], 1.0)
+        sizes = longest(sketch) * shares[sketch.edges].min(axis=1)
+        return np.minimum(sizes, scale * _near_spots(spots, sketch.ends.mean(axis=1)))
+
+    sketch = sketch.divided(np.ceil(lengths(sketch.ends) / longest(sketch) - 0.2).astype(int))
+    sketch = evened(sketch, graded, _SHORTEST * finest)
+    mesh = _triangulated(
+        sketch, coast, size, partial(_scaled, spots, scale) if len(spots) else None
+    )
+    groups = {g: sketch.edges[np.isin(sketch.owners, own)] for g, own in owners.items() if own}
+    groups.pop("all")
+    notes = [
+        note
+        for k, lines in drawn.items()
+        for note in _road_notes(
+            plan.roads[k], lines, clipped[k], lengths(sketch.ends[sketch.owners == -1 - k]).sum()
+        )
+    ]
+    return replace(mesh, groups=groups, notes=(*land.notes, *lost, *notes))
+
+
+def tidied_roads(plan: Plan, bounds: Floats) -> Plan:
+    """The plan for a shape, with the roads that come from files made fit for its mesh."""
+    read = {k: road for k, road in enumerate(plan.roads) if road.key == "file"}
+    if not read:
+        return plan
+    extent = np.ptp(bounds, axis=0).max()
+    size = min(_COARSEST_DETAIL * extent, plan.size, *(r.size or np.inf for r in read.values()))
+    around = shapely.box(*(bounds[0] - extent), *(bounds[1] + extent))
+    lines = {k: _clipped(_lines(road), around) for k, road in read.items()}
+    sketch, roads = joined(Sketch.of(None), None, lines, size), list(plan.roads)
+    for k, road in read.items():
+        merged = shapely.line_merge(shapely.multilinestrings(sketch.ends[sketch.owners == -1 - k]))
+        straight = of_dimension(shapely.simplify(merged, 1e-9 * size), 1)
+        roads[k] = replace(road, lines=tuple(tuple(line.coords) for line in straight))
+    return replace(plan, roads=tuple(roads))
+
+
+def _lines(road: Road) -> Any:
+    owners = np.repeat(np.arange(len(road.lines)), list(map(len, road.lines)))
+    return shapely.linestrings([p for line in road.lines for p in line], indices=owners)
+
+
+def _clipped(lines: Any, outline: Any) -> Any:
+    shapely.prepare(outline)
+    lines = lines[shapely.intersects(outline, lines)]
+    is_within = shapely.covers(outline, lines)
+    cut = shapely.intersection(shapely.multilinestrings(lines[~is_within]), outline)
+    return np.r_[lines[is_within], of_dimension(cut, 1)]
+
+
+def _road_notes(road: Road, lines: Any, clipped: Any, meshed: float) -> list[str]:
+    whole, inside = shapely.length(lines).sum(), shapely.length(clipped).sum()
+    notes = []
+    if whole - inside > 1e-4 * whole:
+        notes.append(
+            f"roads.{road.name} has {whole - inside:.4g} km outside the habitat, which are left out."
+        )
+    if abs(meshed - inside) > _NOTED_CHANGE * inside:
+        notes.append(
+            f"roads.{road.name} has {inside:.5g} km in the habitat, but {meshed:.5g} km in the mesh, "
+            "which merges lines that run close together and cuts bends. Lower its `size` to keep "
+            "more."
+        )
+    return notes
+
+
+def _owners(coast: Rings, roads: tuple[Road, ...]) -> dict[str, list[int]]:
+    """The owners, in a sketch, of the edges of each group."""
+    return {
+        "all": list(range(len(coast.part))),
+        "outer": np.flatnonzero(~coast.is_hole).tolist(),
+        "holes": np.flatnonzero(coast.is_hole).tolist(),
+    } | {road.group: [-1 - k] for k, road in enumerate(roads) if road.lines}
+
+
+def _near_spots(spots: Floats, points: Floats) -> Floats:
+    if not len(spots):
+        return np.full(len(points), np.inf)
+    distances, near = KDTree(spots[:, :2]).query(points, range(1, min(len(spots), 16) + 1))
+    return np.asarray((spots[near, 2] + GRADING * distances).min(axis=1))
+
+
+def _scaled(spots: Floats, scale: float, *where: Any) -> float:
+    _, _, x, y, _, usual = where
+    return float(min(usual, scale * graded_size(spots, np.array([x, y]))))
+
+
+def _triangulated(sketch: Sketch, coast: Rings, size: float, callback: Any) -> Mesh:
+    """A mesh whose first points are the sketch's, and among whose edges are all of its edges."""
+    with session():
+        _draw(sketch, coast)
+        model, option = gmsh.model, gmsh.option.setNumber
+        field = model.mesh.field.add("Extend")
+        model.mesh.field.setNumbers(field, "CurvesList", [tag for _, tag in model.getEntities(1)])
+        model.mesh.field.setNumber(field, "SizeMax", size)
+        model.mesh.field.setNumber(field, "DistMax", size / GRADING)
+        model.mesh.field.setAsBackgroundMesh(field)
+        option("Mesh.MeshSizeMax", size)
+        option("Mesh.MeshSizeExtendFromBoundary", 0)
+        option("Mesh.MeshSizeFromPoints", 0)
+        option("Mesh.LcIntegrationPrecision", 1)
+        if callback:
+            model.mesh.setSizeCallback(callback)
+        model.mesh.generate(2)
+        mesh = extract()
+    a, b, c = (mesh.points @ [1, 1j])[mesh.cells.T]
+    area = np.abs(((b - a) * (c - a).conj()).imag).sum() / 2
+    if not (
+        np.array_equal(mesh.points[: len(sketch.points)], sketch.points)
+        and np.isclose(area, coast.areas.sum())
+        and np.isin(mesh.keys(sketch.edges), mesh.keys(mesh.facets)).all()
+    ):
+        raise MeshingError("Gmsh's cells do not follow its coast and roads. Try another `size`.")
+    return mesh
+
+
+def _draw(sketch: Sketch, coast: Rings) -> None:
+    geo = gmsh.model.geo
+    for tag, (x, y) in enumerate(sketch.points.tolist(), 1):
+        geo.addPoint(x, y, 0, tag=tag)
+    shore = sketch.keeping(~sketch.is_road)
+    keys, first = np.unique(sketch.keys, return_index=True)
+    inland = sketch.edges[first[~np.isin(keys, shore.keys)]]
+    for tag, (start, end) in enumerate((np.concatenate([shore.edges, inland]) + 1).tolist(), 1):
+        geo.addLine(start, end, tag)
+        geo.mesh.setTransfiniteCurve(tag, 2)
+    loops = [geo.addCurveLoop(_in_order(shore, ring) + 1) for ring in range(len(coast.part))]
+    for own in np.split(loops, np.flatnonzero(~coast.is_hole)[1:]):
+        geo.addPlaneSurface(own)
+    geo.synchronize()
+    middles = sketch.points[inland].mean(axis=1)
+    for surface, polygon in enumerate(coast.shape.geoms if len(inland) else (), 1):
+        shapely.prepare(polygon)
+        if len(own := np.flatnonzero(shapely.contains_xy(polygon, middles))):
+            gmsh.model.mesh.embed(1, own + len(shore.edges) + 1, 2, surface)
+
+
+def _in_order(shore: Sketch, ring: int) -> Indices:
+    """The numbers of a ring's edges, each after the one that ends where it starts."""
+    own = np.flatnonzero(shore.owners == ring)
+    leaving = dict(zip(shore.edges[own, 0].tolist(), own.tolist(), strict=True))
+    order = [int(own[0])]
+    for _ in own[1:]:
+        order.append(leaving[shore.edges[order[-1], 1]])
+    return np.array(order)
