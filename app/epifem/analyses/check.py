@@ -34,12 +34,13 @@ class CheckResult(Result):
 def check(study: Study, comm: Comm, latex: bool = False) -> CheckResult:
     """Make every check that a run or R0 makes before it solves. Collective."""
     require_compartments(study)
-    model, dimension = study.model, None
+    model, dimension, notes = study.model, None, tuple(study.inputs.notes)
     Timeline(model).check_growth(study.time.end or 0.0)
     points = lattice(np.array([[0.0, 0.0], [1.0, 1.0]]), 8).reshape(-1, 2)
     if study.domain is not None:
         meshes = Meshes(study, comm)
         points, dimension = meshes.points, meshes.habitat.dimension
+        notes = meshes.notes(0)
         if study.time.period is not None:
             regime_of(study, points)
         with System(model, meshes.space(0)) as system:
@@ -56,4 +57,5 @@ def check(study: Study, comm: Comm, latex: bool = False) -> CheckResult:
         F=shown.f,
         V=shown.v,
         text=shown.text,
+        warnings=notes,
     )

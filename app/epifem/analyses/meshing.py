@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from epifem.analyses.carry import Carry
+from epifem.analyses.placement import attach, place, series_notes
 from epifem.arrays import Floats
 from epifem.fem.space import Space
 from epifem.geometry.features import Survey, distinct_cuts, lattice
@@ -47,6 +48,7 @@ class Meshes:
         self._is_run, self._at, self._kept = not long_run, at, kept or {}
         habitat = self.carry.keep("habitat", study.domain, lambda: open_habitat(study, comm))
         self.habitat = replace(habitat, study=study)
+        self._notes = place(self.habitat, comm, self.carry) + series_notes(study, not long_run, at)
         solver, dimension = study.solver, self.habitat.dimension
         self.is_given = solver.size is not None or self.habitat.is_meshed
         self.is_refined = solver.accuracy is not None or not self.is_given
@@ -94,7 +96,14 @@ class Meshes:
             mesh = self._kept.get(level) if level else self.first
             mesh = mesh or self.habitat.mesh(plan, self.comm)
             spaces[level, degree] = Space(mesh, degree, self.comm)
+        attach(self.study, spaces[level, degree].mesh)
         return spaces[level, degree]
+
+    def notes(self, level: int) -> tuple[str, ...]:
+        """What was changed in the study's habitat and data, to solve it at a level."""
+        is_remeshed = level > 0 and self.study.inputs.land is not None
+        mesh = self.space(level).mesh if is_remeshed else self.first
+        return tuple(dict.fromkeys(mesh.notes + self._notes))
 
     def _mesh(self, plan: Plan) -> Mesh:
         return self.carry.keep(
@@ -166,7 +175,8 @@ class Meshes:
         def survey(formulas: Iterable[Expr], t: float) -> list[Survey]:
             parts = (p for f in formulas for p in parts_free_of(model.explicit(f), model.state))
             coefficients = map(model.coefficient, dict.fromkeys(parts))
-            return [Survey(c, t, self.habitat.bounds) for c in coefficients if c.in_space]
+            box, is_followed = self.habitat.bounds, self.study.inputs.land is None
+            return [Survey(c, t, box, is_followed=is_followed) for c in coefficients if c.in_space]
 
         still, moving = survey(initial * self.averages_initial, 0.0), []
         for found in survey(terms, times[0]):

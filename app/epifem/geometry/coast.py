@@ -65,7 +65,7 @@ def _without_specks(outline: Any, tolerance: float, name: str) -> tuple[Any, tup
 
 
 def _sparse(true: Rings, tolerances: Floats) -> Rings:
-    """Douglas and Peucker's simplification, each ring to its own tolerance if it then meets none."""
+    """By Douglas and Peucker's method, each ring to its own tolerance if it then meets none."""
     common = Rings.of(shapely.simplify(true.shape, tolerances.max(), preserve_topology=True))
     if not np.array_equal(common.part, true.part) or not common.shape.is_valid:
         return true

@@ -111,13 +111,13 @@ def _road_notes(road: Road, lines: Any, clipped: Any, meshed: float) -> list[str
     notes = []
     if whole - inside > 1e-4 * whole:
         notes.append(
-            f"roads.{road.name} has {whole - inside:.4g} km outside the habitat, which are left out."
+            f"roads.{road.name} has {whole - inside:.4g} km outside the habitat, left out."
         )
     if abs(meshed - inside) > _NOTED_CHANGE * inside:
         notes.append(
-            f"roads.{road.name} has {inside:.5g} km in the habitat, but {meshed:.5g} km in the mesh, "
-            "which merges lines that run close together and cuts bends. Lower its `size` to keep "
-            "more."
+            f"roads.{road.name} has {inside:.5g} km in the habitat, but {meshed:.5g} km in the "
+            "mesh, which merges lines that run close together and cuts bends. Lower its `size` to "
+            "keep more."
         )
     return notes
 

@@ -39,7 +39,7 @@ class Figure:
         return 1.0 * (containing(self._closed, points) >= 0)
 
     def offsets(self, points: Floats) -> Floats:
-        """The way to each point from the figure. A formula that varies in time asks again and again."""
+        """The way to each point from the figure. With growth, each step asks for the same."""
         return self._offsets(np.ascontiguousarray(points).tobytes())
 
     @cached_property

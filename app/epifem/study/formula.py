@@ -259,7 +259,7 @@ class _Parser:
         return function(*arguments)
 
     def place(self, function: str) -> Expr:
-        """The argument of `inside` or `distance` is a name, a region's number, or text in quotes."""
+        """`inside` and `distance` take a name, a region's number, or text in quotes."""
         token = self.tokens[self.position]
         is_place = NAME.fullmatch(token) or token.isdecimal() or _QUOTED.fullmatch(token)
         if not is_place or self.tokens[self.position + 1] != ")":
