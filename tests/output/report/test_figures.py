@@ -12,7 +12,7 @@ from cases import INTERVAL, SQUARE, logistic_infection, sized, study
 from epifem.output.report import curves, line, maps, notebook
 from epifem.output.report.frames import Frame
 from epifem.output.report.results import read_results
-from epifem.output.report.style import colour_scale, label, rendered, styled
+from epifem.output.report.style import label, rendered, styled, value_range
 
 STRETCH = {"rho": "1 + t"}
 
@@ -113,12 +113,13 @@ def test_sensitivities_are_ranked_and_the_mode_is_a_sine():
 
 
 def test_map_of_two_parameters_has_the_line_where_r0_is_1():
-    vary = {"beta": [3, 1, 2], "gamma": "0.7:2.6:4"}
+    vary = {"beta": [16, 1, 4], "gamma": "0.7:11:4:log"}
     axes = epifem.sweep(logistic_infection(sized(INTERVAL, 1)), vary).plot("sweep").axes[0]
     beta, gamma = axes.lines[-1].get_data()
     assert np.isfinite(beta).sum() >= 3
-    assert beta == pytest.approx(gamma, abs=0.06, nan_ok=True)  # R0 is not linear between points
-    expected = np.array([1, 2, 3]) / np.linspace(0.7, 2.6, 4)[:, None]
+    assert beta == pytest.approx(gamma, nan_ok=True)
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    expected = np.array([1, 4, 16]) / np.geomspace(0.7, 11, 4)[:, None]
     assert np.asarray(axes.collections[0].get_array()) == pytest.approx(expected)
 
 
@@ -137,8 +138,8 @@ def test_search_for_a_critical_value_is_drawn():
 
 
 def test_rounding_is_not_shown_as_a_pattern():
-    scale = colour_scale([[1 - 1e-13, np.nan, 1 + 1e-13]])
-    assert scale(1 - 1e-13) == pytest.approx(scale(1 + 1e-13))
+    low, high = value_range([[1 - 1e-13, np.nan, 1 + 1e-13]])
+    assert low < 0.99 < 1.01 < high
 
 
 @settings(max_examples=6)

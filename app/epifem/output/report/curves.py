@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from epifem.output.report.style import COLOURS, Chart, chart, colour_scale, label, panels
+from epifem.output.report.style import COLOURS, Chart, chart, label, panels, value_range
 
 type Curves = Mapping[str, ArrayLike]
 
@@ -25,8 +25,7 @@ def draw_curves(axes: Axes, x: ArrayLike, curves: Curves, x_label: str, y_label:
 
 def hide_rounding(axes: Axes, *arrays: Any) -> None:
     """Keep a curve that is constant but for rounding from filling its axes with noise."""
-    scale = colour_scale(arrays)
-    axes.update_datalim([(0, scale.vmin), (0, scale.vmax)], updatex=False)
+    axes.update_datalim([(0, value) for value in value_range(arrays)], updatex=False)
     axes.autoscale_view()
 
 

@@ -36,7 +36,7 @@ def course(results: Results) -> Iterator[Picture | Animation]:
 
     def scenes(numbers: list[int], pixels: float) -> list[maps.Scene]:
         return [
-            maps.scene(frame, roads and roads.nearest(frame.t), window(), pixels)
+            maps.scene(frame, roads.nearest(frame.t) if roads else None, window(), pixels)
             for frame in map(frames.read, numbers)
         ]
 

@@ -125,12 +125,13 @@ def _elements(path: Path, tag: str) -> list[dict[str, str]]:
 
 def _read_piece(t: float, path: Path) -> Frame:
     import pyvista
+    from vtkmodules.vtkCommonCore import vtkCommand
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     reader, errors = vtkXMLUnstructuredGridReader(), []
     reader.SetFileName(str(path))
     with pyvista.vtk_verbosity("off"):
-        reader.AddObserver("ErrorEvent", lambda *event: errors.append(event))
+        reader.AddObserver(vtkCommand.ErrorEvent, lambda *event: errors.append(event))
         reader.Update()
     grid = pyvista.wrap(reader.GetOutput())
     if errors or not grid.n_cells:

@@ -62,8 +62,9 @@ def _arrival(results: Results) -> Chart:
     first, last = shown.ranges["arrival"]
     if first < last:
         levels = [t for t in MaxNLocator(10).tick_values(first, last) if first < t < last]
-        style = {"colors": "white", "linewidths": 0.5, "zorder": 1.5}
-        bar.add_lines(axes.contour(times, levels, origin="lower", extent=window.extent, **style))
+        lines = axes.contour(times, levels, origin="lower", extent=window.extent, colors="white")
+        lines.set(linewidth=0.5, zorder=1.5)
+        bar.add_lines(lines)
     return figure
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import Axes3D
 
@@ -19,9 +20,9 @@ from epifem.output.report.style import (
     TIMES,
     Chart,
     chart,
-    colour_scale,
     label,
     panels,
+    value_range,
 )
 
 _MOST_TIMES, _PLACES = 201, 601
@@ -69,37 +70,37 @@ def surface_and_contours(grid: SpaceTime, name: str, x_label: str = "$x$") -> Ch
 
 def draw_surface(axes: Axes3D, grid: SpaceTime, name: str, x_label: str = "$x$") -> None:
     """A field as a surface, on axes with projection="3d"."""
-    values, scale = grid.values[name], colour_scale([grid.values[name]])
+    values, (low, high) = grid.values[name], value_range([grid.values[name]])
     axes.plot_surface(
         *(grid.x, grid.t, values),
         rcount=60,
         ccount=75,
         cmap=AMOUNTS,
-        norm=scale,
+        norm=Normalize(low, high),
         linewidth=0,
         antialiased=False,
         rasterized=True,
     )
-    axes.set(xlabel=x_label, ylabel="$t$", zlim=(scale.vmin, scale.vmax))
+    axes.set(xlabel=x_label, ylabel="$t$", zlim=(low, high))
     axes.set_title(label(name), y=0.98)
     axes.view_init(28, -125)
     axes.set_box_aspect((4, 4, 2.8), zoom=0.98)
     axes.tick_params(pad=0, labelsize=8)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-        axis.set_major_locator(MaxNLocator(4))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_pane_color("white")
         axis.labelpad = -2
 
 
 def draw_contours(axes: Axes, grid: SpaceTime, name: str, x_label: str = "$x$") -> None:
     """A field in colour with its contours, the habitat's edges and a colour bar."""
-    values, scale = np.ma.masked_invalid(grid.values[name]), colour_scale([grid.values[name]])
-    shades = np.linspace(*scale.inverse([-1e-9, 1 + 1e-9]), 97)
+    values, (low, high) = np.ma.masked_invalid(grid.values[name]), value_range([grid.values[name]])
+    scale, span = Normalize(low, high), high - low
+    shades = low + span * np.linspace(-1e-9, 1 + 1e-9, 97)
     axes.contourf(grid.x, grid.t, values, shades, norm=scale).set_rasterized(True)
     bar = axes.figure.colorbar(ScalarMappable(scale, AMOUNTS), ax=axes, label=label(name))
     # A contour at the level of a plateau would trace its rounding errors.
-    low, high = np.array(scale.inverse([0.02, 0.98]))
-    levels = [v for v in bar.get_ticks() if max(low, values.min()) < v < min(high, values.max())]
+    levels = [v for v in bar.get_ticks() if values.min() + span / 50 < v < values.max() - span / 50]
     if levels:
         lines = axes.contour(grid.x, grid.t, values, levels, colors="white", linewidths=0.5)
         bar.add_lines(lines)

@@ -18,7 +18,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from epifem.arrays import Floats
 from epifem.output.report.frames import Frame
-from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, colour_scale, label
+from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, label, value_range
 
 _THINNEST = 8  # a habitat that is more times longer than wide is stretched
 _TALLEST = 7.5  # inches
@@ -82,7 +82,7 @@ def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> S
     for number, values in enumerate(frame.values.values()):
         mesh.point_data[str(number)] = values
     image = pyvista.ImageData(dimensions=(across, up, 1)).sample(mesh, tolerance=1e-3)
-    land = np.where(image["vtkValidPointMask"], 1, np.nan).reshape(up, across).astype(np.float32)
+    land = np.where(image["vtkValidPointMask"], 1, np.nan).reshape(up, across)
     sampled = {
         name: land * np.asarray(image[str(number)], float).reshape(up, across)
         for number, name in enumerate(frame.values)
@@ -165,8 +165,7 @@ def draw_lines(axes: Axes, segments: Floats, colours: Any, width: float) -> Line
 
 def common_colours(scenes: Sequence[Scene], name: str, colours: str = AMOUNTS) -> ScalarMappable:
     """One colour scale for a field in all the scenes."""
-    scale: Normalize = colour_scale(shown.ranges[name] for shown in scenes)
-    return ScalarMappable(scale, colours)
+    return ScalarMappable(Normalize(*value_range(s.ranges[name] for s in scenes)), colours)
 
 
 def colour_bar(figure: Chart, beside: Sequence[Axes], colours: ScalarMappable, text: str) -> Any:

@@ -9,7 +9,7 @@ from epifem.geometry.mesh import Mesh
 from epifem.output.report import maps
 from epifem.output.report.curves import legend
 from epifem.output.report.frames import Frame
-from epifem.output.report.style import COLOURS, Chart, chart, label
+from epifem.output.report.style import COLOURS, PAGE_WIDTH, Chart, chart, label
 
 _MOST_NAMED = len(COLOURS) - 1
 _MOST_VECTORS = 50_000  # more cells than these make a PDF too heavy to open
@@ -20,7 +20,7 @@ def mesh_figure(mesh: Mesh, boundaries: Collection[str], roads: Frame | None, in
     if mesh.dimension == 1:
         return _lengths(mesh)
     figure, (axes,) = maps.map_panels(1, maps.window_around(mesh.points, in_km), bars=False)
-    figure.set_size_inches(figure.get_size_inches() * min(1.4, 7 / figure.get_figwidth()))
+    figure.set_size_inches(*figure.get_size_inches() * min(1.4, PAGE_WIDTH / figure.get_figwidth()))
     rings = mesh.cells[:, [0, 5, 1, 3, 2, 4, 0] if mesh.curved else [0, 1, 2, 0]]
     broken = np.pad(mesh.points[rings], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     width = float(np.clip(12 / len(rings) ** 0.5, 0.08, 0.5))

@@ -68,7 +68,7 @@ def html(results: Results) -> str:
 def gathered(view: "ResultView", result: Result, alone: bool = False) -> Results:
     """What a folder would hold. Collective, unless `alone`, which omits what other ranks have."""
     summary = {"command": view.command, **result.as_dict()}
-    tables, series = dict(result._tables), {}
+    tables, series = dict(result._tables), dict[str, Frames]()
     if history := getattr(result, "history", None):
         tables |= _history_tables(history)
     fields = getattr(result, "_fields", None)

@@ -10,10 +10,9 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib import cycler
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike
 
 # In inches: the width of a journal's page, and of one wide column.
@@ -23,7 +22,7 @@ DPI = 300
 AMOUNTS, TIMES = "viridis", "plasma"
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-GUIDE = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
 _RC = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -108,14 +107,14 @@ def label(text: str) -> str:
     return "\n".join(textwrap.wrap(shown, 28)).replace("$", r"\$")
 
 
-def colour_scale(arrays: Iterable[ArrayLike]) -> Normalize:
+def value_range(arrays: Iterable[ArrayLike]) -> tuple[float, float]:
     """A range that holds all the finite values, and is wide enough not to show their rounding."""
     finite = [a[np.isfinite(a)] for a in map(np.asarray, arrays)]
     low = min((float(a.min()) for a in finite if a.size), default=0.0)
     high = max((float(a.max()) for a in finite if a.size), default=0.0)
     size = max(abs(low), abs(high))
     if size < 1e-280:
-        return Normalize(0.0, 1.0)
+        return 0.0, 1.0
     if high - low < 1e-6 * size:
-        return Normalize(low - 0.05 * size, high + 0.05 * size)
-    return Normalize(0.0 if 0 < low < 0.02 * high else low, high)
+        return low - 0.05 * size, high + 0.05 * size
+    return 0.0 if 0 < low < 0.02 * high else low, high

@@ -10,12 +10,13 @@ import numpy as np
 from contourpy import contour_generator
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
 from epifem.arrays import Floats
 from epifem.output.report.curves import hide_rounding
 from epifem.output.report.page import Picture, cell
-from epifem.output.report.style import COLOURS, GUIDE, Chart, colour_scale, label, panels
+from epifem.output.report.style import COLOURS, GUIDE, Chart, label, panels, value_range
 
 type Row = Mapping[str, Any]
 
@@ -55,7 +56,7 @@ class _Key:
     @property
     def edges(self) -> Floats:
         """The bounds of a cell around each place."""
-        return self.at(np.arange(len(self.values) + 1) - 0.5)
+        return self.at(np.arange(-0.5, len(self.values), dtype=float))
 
     def at(self, numbers: Floats) -> Floats:
         """The places of fractional numbers of values, as far along as the axis shows them."""
@@ -156,7 +157,7 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
     for axes, (text, values) in zip(all_axes, grids.items(), strict=True):
         across.mark(axes, axes.xaxis)
         up.mark(axes, axes.yaxis)
-        scale = colour_scale([values])
+        scale = Normalize(*value_range([values]))
         colours = axes.pcolormesh(across.edges, up.edges, values, norm=scale, rasterized=True)
         figure.colorbar(colours, label=text)
         axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6)
