@@ -43,10 +43,8 @@ class Frame:
         )
         return np.delete(free, seams.ravel(), axis=0)
 
-    def segments(self, name: str | None = None) -> Indices:
-        """The cells, or those on which a field has values."""
-        if name is None:
-            return self.cells
+    def segments(self, name: str) -> Indices:
+        """The cells on which a field has values."""
         return self.cells[np.isfinite(self.values[name][self.cells]).all(axis=1)]
 
 

@@ -135,24 +135,21 @@ def draw_field(
         has_value = np.isfinite(shown.pixels[name])
         rgba[has_value] = colours.to_rgba(shown.pixels[name][has_value], bytes=True)
     drawn = [axes.imshow(rgba, **placing), draw_lines(axes, shown.outline, "black", 0.6)]
-    if roads := shown.roads:
-        if name in shown.pixels:
-            return [*drawn, *draw_roads(axes, roads.points[roads.cells])]
+    if not (roads := shown.roads):
+        return drawn
+    # Roads have a dark edge, so that they show on any colour. Dense ones are thinner.
+    every = roads.points[roads.cells]
+    length = np.linalg.norm(every[:, 1] - every[:, 0], axis=1).sum()
+    width = float(np.clip(4 * (window.right - window.left) / length, 0.35, 0.8))
+    drawn += [draw_lines(axes, every, "0.15", 1.8 * width), draw_lines(axes, every, "white", width)]
+    if name not in shown.pixels:
         cells = roads.segments(name)
-        values = colours.to_rgba(roads.values[name][cells].mean(axis=1))
-        drawn.append(draw_lines(axes, roads.points[roads.cells], "0.6", 0.6))
-        drawn.append(draw_lines(axes, roads.points[cells], values, 2.4))
+        own, values = roads.points[cells], colours.to_rgba(roads.values[name][cells].mean(axis=1))
+        drawn += [
+            draw_lines(axes, own, "0.15", 4 * width),
+            draw_lines(axes, own, values, 3.2 * width),
+        ]
     return drawn
-
-
-def draw_roads(axes: Axes, segments: Floats) -> list[LineCollection]:
-    """Roads, white with a dark edge so that they show on any colour. Dense ones are thinner."""
-    length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
-    width = float(np.clip(4 * np.ptp(axes.get_xlim()) / length, 0.3, 0.8))
-    return [
-        draw_lines(axes, segments, "0.15", 1.9 * width),
-        draw_lines(axes, segments, "white", width),
-    ]
 
 
 def draw_lines(axes: Axes, segments: Floats, colours: Any, width: float) -> LineCollection:

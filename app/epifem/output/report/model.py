@@ -47,7 +47,8 @@ def _model(study: Mapping[str, Any]) -> Model:
         name: ("t" if "series" in given else "x_ref") if isinstance(given, dict) else given
         for name, given in study.get("parameters", {}).items()
     }
-    document = read(content)
+    # With a mesh that is yet to be read, `inside` and `distance` take any name.
+    document = read(content | {"domain": {"file": "habitat.msh"}})
     file = validate(document.content, document.error)
     return read_model(file, Scope(document, file))
 

@@ -16,12 +16,10 @@ _LONGEST = 2000  # characters of one term; Matplotlib's parser is slow
 _COMMANDS = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C"}
 _NESTING = re.compile(r"\\left|\\right|[{}]| [-+=] ")
 # What Matplotlib spells otherwise than LaTeX.
-_SPELLINGS = {
-    r"\\frac\b": r"\\dfrac",
-    r"\\le\b": r"\\leq",
-    r"\\ge\b": r"\\geq",
-    "'": r"\\!\\prime ",
-}
+_SPELLINGS = {r"\\frac\b": r"\\dfrac", r"\\le\b": r"\\leq", r"\\rho'": r"\\rho\\!\\prime "}
+# The space between two factors, which keeps names of several letters apart.
+_FACTORS = re.compile(r"(\\text\{[^}]*}|\\partial |\\Delta )|(?<=[\w}]) (?=\w|\\(?!right|cdot))")
+_NO_GLYPH = re.compile("[^ -ɏͰ-ϿЀ-џ]")  # the font has Latin, Greek and Cyrillic
 
 
 def typeset(latex: str) -> Markup:
@@ -45,10 +43,11 @@ def _terms(latex: str) -> Iterator[str]:
 @lru_cache(maxsize=1024)
 def _drawn(term: str) -> Markup:
     source = Markup("<code>{}</code>").format(term)
-    if len(term) > _LONGEST or not term.strip():
+    if len(term) > _LONGEST or not term.strip() or _NO_GLYPH.search(term):
         return source
     # A sign between terms needs something on its left to be spaced as one.
     spelt = re.sub(r"^ ([-+=]) ", r"\\;{\1}\\;", term)
+    spelt = _FACTORS.sub(lambda found: found[1] or r"\,", spelt)
     for ours, theirs in _SPELLINGS.items():
         spelt = re.sub(ours, theirs, spelt)
     try:
