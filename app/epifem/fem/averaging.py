@@ -3,9 +3,10 @@
 Polygons cut a piece exactly. A raster is read at many points of each piece.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ from epifem.study.symbols import REFERENCE
 
 # A raster is read at four points for each pixel, but at no fewer or more than these in all.
 # One that has more pixels than that is read once for each.
-_FEWEST, _MOST = 300_000, 3_000_000
-_BATCH = 500_000
-_KEPT = 24
+_FEWEST, _MOST = 300_000, 1_500_000
+_BATCH = 1_000_000
+_KEPT = {"means": 24, "fragments": 4, "values": 8}
 
 type Samples = tuple[Indices, Floats, Floats]  # the piece, the place and the share of each
 
@@ -75,15 +76,19 @@ def _means(space: Space, coefficient: Coefficient, part: Expr) -> Floats:
     """A steady part's mean over each piece (columns) of each cell (rows)."""
     every = coefficient.arguments(0.0, np.empty((0, 2)))
     constants = {s: value for s, value in every.items() if part.has(s) and s not in REFERENCE}
-    if space.kept.get("means", (None,))[0] is not space.cell_geometry:  # the mesh has moved
-        space.kept["means"] = (space.cell_geometry, {})
-    kept, key = space.kept["means"][1], (part, frozenset(constants.items()))
-    if key not in kept:
-        if len(kept) >= _KEPT:
-            del kept[next(iter(kept))]
-        kept[key] = _averaged(space, part, constants)
-    means: Floats = kept[key]
-    return means
+    key = (part, frozenset(constants.items()))
+    return _kept(space, "means", key, lambda: _averaged(space, part, constants))
+
+
+def _kept[T](space: Space, kind: str, key: Hashable, make: Callable[[], T]) -> T:
+    """One of the last few values of a kind, since steps and sweeps ask for the same again."""
+    if space.kept.get(kind, (None,))[0] is not space.cell_geometry:  # the mesh has moved
+        space.kept[kind] = (space.cell_geometry, {})
+    kept: dict[Hashable, T] = space.kept[kind][1]
+    value = kept.pop(key) if key in kept else make()
+    if len(kept) >= _KEPT[kind]:
+        del kept[next(iter(kept))]
+    return kept.setdefault(key, value)
 
 
 def _averaged(space: Space, part: Expr, constants: dict[Expr, float]) -> Floats:
@@ -97,9 +102,12 @@ def _averaged(space: Space, part: Expr, constants: dict[Expr, float]) -> Floats:
     others = [source for source in sources([part], Patchy) if not source.from_mesh]
     sums, shares = np.zeros(len(pieces)), np.zeros(len(pieces))
     lowest, highest = np.full(len(pieces), np.inf), np.full(len(pieces), -np.inf)
-    for piece, places, share in _samples(space, pieces, others):
+    for number, (piece, places, share) in enumerate(_samples(space, pieces, others)):
         known = {node: 1.0 * holds[piece // per_cell] for node, holds in regions.items()}
         known |= dict(zip(REFERENCE, places.T, strict=True)) | constants
+        for node in part.atoms(Patchy) - regions.keys():
+            read = partial(node.source.at, places)
+            known[node] = _kept(space, "values", (node, *others, number), read)
         values = np.broadcast_to(evaluate(part, known), share.shape)
         with np.errstate(all="ignore"):
             sums += np.bincount(piece, share * values, len(pieces))
@@ -119,14 +127,26 @@ def _samples(space: Space, pieces: Floats, read: list[Any]) -> Iterator[Samples]
     if any(source.pixel for source in read):
         pixels = space.measure / _pixel(read) ** 2
         count = max(min(4 * pixels, _MOST), _FEWEST, pixels)
-        yield from _spread(pieces, math.sqrt(space.measure / count))
+        yield from _batched(_spread(pieces, math.sqrt(space.measure / count)))
         return
     is_whole = np.ones(len(pieces), bool)
     if read:
-        fragments = _fragments(pieces, np.concatenate([source.polygons for source in read]))
+        polygons = np.concatenate([source.polygons for source in read])
+        fragments = _kept(space, "fragments", tuple(read), partial(_fragments, pieces, polygons))
         is_whole[fragments[0]] = False
         yield fragments
     yield from _centres(pieces, is_whole)
+
+
+def _batched(groups: Iterator[Samples]) -> Iterator[Samples]:
+    """Small groups of samples joined into large ones."""
+    pending: list[Samples] = []
+    for group in itertools.chain(groups, [None]):
+        pending += [group] if group else []
+        if pending and (group is None or sum(len(piece) for piece, _, _ in pending) >= _BATCH):
+            piece, places, share = map(np.concatenate, zip(*pending, strict=True))
+            pending = []
+            yield piece, places, share
 
 
 def _centres(pieces: Floats, wanted: Mask) -> Iterator[Samples]:
@@ -158,7 +178,8 @@ def _pattern(count: int) -> Floats:
 
 def _fragments(pieces: Floats, polygons: Any) -> Samples:
     """A point and the area of each part into which the edges of some polygons cut a piece."""
-    import shapely
+    import shapely  # slow to import, and only layers need these
+    from scipy.spatial import KDTree
 
     from epifem.gis.nearest import in_pieces, lengths
     from epifem.gis.table import segments
@@ -169,8 +190,6 @@ def _fragments(pieces: Floats, polygons: Any) -> Samples:
     edges = segments(lines)
     if not len(edges):
         return np.empty(0, int), np.empty((0, 2)), np.empty(0)
-    from scipy.spatial import KDTree
-
     # Only the pieces that are close to an edge are worth making into polygons.
     step = max(lengths(edges).sum() / 50_000, 1e-9 * (high - low).max())
     centres = pieces.mean(axis=1)

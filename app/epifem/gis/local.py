@@ -74,3 +74,8 @@ def prepare_gdal() -> None:
     from pyproj.datadir import get_data_dir
 
     os.environ.setdefault("PROJ_DATA", get_data_dir())
+
+
+def shown(cell: object) -> str:
+    """A file's text as it may stand in a message: short, and with nothing that a terminal obeys."""
+    return "".join(c if c.isprintable() else "?" for c in str(cell)[:60])

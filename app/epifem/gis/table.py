@@ -1,5 +1,6 @@
 """The features of a vector file, as they stand in it."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import shapely
 
 from epifem.errors import suggestion
-from epifem.gis.local import Unusable
+from epifem.gis.local import Unusable, shown
 
 type Where = tuple[tuple[str, tuple[Any, ...]], ...]
 type Shapes = Any  # an array of Shapely geometries
@@ -25,7 +26,9 @@ class Table:
     def column(self, name: str) -> list[Any]:
         names = dict.fromkeys(key for row in self.rows for key in row)
         if name not in names:
-            raise Unusable(f'has no column "{name}". {suggestion(name, names, "columns")}')
+            raise Unusable(
+                f'has no column "{name}". {suggestion(name, map(shown, names), "columns")}'
+            )
         return [row.get(name) for row in self.rows]
 
     def taking(self, numbers: Any) -> "Table":
@@ -38,7 +41,7 @@ class Table:
             cells = [comparable(cell) for cell in self.column(name)]
             for value in wanted:
                 if comparable(value) not in cells:
-                    known = dict.fromkeys(str(c) for c in self.column(name) if c is not None)
+                    known = dict.fromkeys(shown(c) for c in self.column(name) if c is not None)
                     hint = suggestion(str(value), known, "values")
                     raise Unusable(f'has no feature whose {name} is "{value}". {hint}')
             kept &= [cell in map(comparable, wanted) for cell in cells]
@@ -49,7 +52,7 @@ class Table:
 
 def comparable(value: Any) -> float | str:
     """A cell in a form in which 9, 9.0 and "09" are equal, since files mix them freely."""
-    text = str(value).strip()
+    text = unicodedata.normalize("NFKC", str(value)).strip()
     try:
         return number if np.isfinite(number := float(text)) else text
     except ValueError:

@@ -253,7 +253,8 @@ class Inputs:
         return self._number((*key, "fill"), written)
 
     def _course(self, key: Key, section: SeriesSection) -> Course:
-        from epifem.study.series import DAYS, Reading, date, read_course
+        from epifem.study.dates import date
+        from epifem.study.series import DAYS, Reading, read_course
 
         choices = {"interpolate": ("linear", "step"), "unit": tuple(DAYS)}
         for name, valid in choices.items():

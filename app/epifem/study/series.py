@@ -3,16 +3,17 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.gis.local import LocalFile, Unusable
+from epifem.gis.local import LocalFile, Unusable, shown
+from epifem.study.dates import date, dates
 from epifem.study.sheet import Sheet, is_missing, numbers, read_sheet
 
+_TIME = re.compile(r"'?[-+−.,]?\d|[A-Za-z]+\.?[- ](\d\d?,? )?\d{4}")
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
@@ -106,7 +107,9 @@ def read_course(reading: Reading) -> Course:
     values = numbers(sheet.values, sheet)
     for line, cell, value in zip(sheet.lines, sheet.values, values, strict=True):
         if value is None and not is_missing(cell):
-            raise Unusable(f'has "{cell[:40]}" in line {line}, where a number belongs. Correct it.')
+            raise Unusable(
+                f'has "{shown(cell)}" in line {line}, where a number belongs. Correct it.'
+            )
     blanks = [line for line, value in zip(sheet.lines, values, strict=True) if value is None]
     if blanks and reading.fill is None:
         notes += (
@@ -126,10 +129,10 @@ def read_course(reading: Reading) -> Course:
 
 def _without_remarks(sheet: Sheet, name: str) -> tuple[Sheet, tuple[str, ...]]:
     """Less the rows above and below the data that have no time, such as units and totals."""
-    dated = [k for k, cell in enumerate(sheet.times) if re.match(r"'?[-+−.,]?\d", cell)]
+    dated = [k for k, cell in enumerate(sheet.times) if _TIME.match(cell)]
     if not dated:
         raise Unusable(
-            f'has "{sheet.times[0][:40]}" in line {sheet.lines[0]}, where a time belongs. Put '
+            f'has "{shown(sheet.times[0])}" in line {sheet.lines[0]}, where a time belongs. Put '
             "numbers or dates such as 2024-03-31 first, or name their column with `time`."
         )
     kept = slice(dated[0], dated[-1] + 1)
@@ -145,13 +148,16 @@ def _without_remarks(sheet: Sheet, name: str) -> tuple[Sheet, tuple[str, ...]]:
 def _times(sheet: Sheet, reading: Reading) -> tuple[list[float], tuple[str, ...]]:
     given = numbers(sheet.times, sheet)
     is_dated = given[0] is None or reading.unit is not None or reading.start is not None
-    found: list[Any] = [date(cell) for cell in sheet.times] if is_dated else given
+    is_dated |= all(re.fullmatch(r"(19|20)\d{6}", cell) for cell in sheet.times)
+    found: list[Any] = dates(sheet.times) if is_dated else given
     for line, cell, time in zip(sheet.lines, sheet.times, found, strict=True):
         if time is None:
             kind = "a date such as 2024-03-31" if is_dated else "a time"
-            raise Unusable(f'has "{cell[:40]}" in line {line}, where {kind} belongs. Correct it.')
+            raise Unusable(f'has "{shown(cell)}" in line {line}, where {kind} belongs. Correct it.')
     if not is_dated:
-        return found, ()
+        is_mixed = sorted(found) not in (found, found[::-1])
+        note = f'{reading.file.path.name} was sorted by its column of times, "{shown(sheet.time)}".'
+        return found, (note,) * is_mixed
     start = date(reading.start) if reading.start else min(found)
     unit = 86400 * DAYS[reading.unit or "day"]
     note = (
@@ -159,18 +165,6 @@ def _times(sheet: Sheet, reading: Reading) -> tuple[list[float], tuple[str, ...]
         "Give `unit` and `start` to choose."
     )
     return [(time - start).total_seconds() / unit for time in found], (note,) * (not reading.unit)
-
-
-def date(text: str) -> datetime | None:
-    """A date that starts with its year, and perhaps a time of day. Other orders are ambiguous."""
-    if not (found := re.fullmatch(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?([T ].+)?", text)):
-        return None
-    year, month, day, clock = found.groups()
-    try:
-        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day or 1:0>2}{clock or ''}")
-    except ValueError:
-        return None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _repeating(course: Course, period: float) -> Course:

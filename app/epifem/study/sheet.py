@@ -3,13 +3,16 @@
 import csv
 import io
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from epifem.errors import suggestion
-from epifem.gis.local import Unusable
+from epifem.gis.local import Unusable, shown
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", "."}
+_TIME_NAMES = ("time", "date", "day", "days", "week", "month", "year")
+_LIKE_TIME = re.compile(rf"(?i)^t(\b|_)|{'|'.join(_TIME_NAMES)}")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 _SPACED = re.compile(_GROUPED.format(r"[\s'’]", "[.,]"))
@@ -25,6 +28,7 @@ class Sheet:
     times: list[str]
     values: list[str]
     delimiter: str
+    time: str  # the name of the column of times
 
 
 def read_sheet(text: str, column: str | None, time: str | None) -> Sheet:
@@ -38,7 +42,7 @@ def read_sheet(text: str, column: str | None, time: str | None) -> Sheet:
         names = rows[guess][1] if (guess := _header(rows, None)) is not None else []
         if column is None or not names:
             raise Unusable("has no row of names above two columns of numbers. Add one.")
-        hint = suggestion(column, filter(None, names), "columns")
+        hint = suggestion(column, map(shown, filter(None, names)), "columns")
         raise Unusable(f'has no column "{column}". {hint}')
     header = rows[top][1]
     body = [row for row in rows[top + 1 :] if row[1] != header]
@@ -55,7 +59,7 @@ def read_sheet(text: str, column: str | None, time: str | None) -> Sheet:
     if not pairs:
         raise Unusable("has no rows below its names. Add some.")
     lines, times, values = map(list, zip(*pairs, strict=True))
-    return Sheet(lines, times, values, delimiter)
+    return Sheet(lines, times, values, delimiter, header[first])
 
 
 def is_missing(cell: str) -> bool:
@@ -84,7 +88,7 @@ def numbers(cells: list[str], sheet: Sheet) -> list[float | None]:
 
 def _readings(cell: str) -> dict[str, float]:
     """A cell's value by each decimal mark with which it is a number."""
-    text = cell.replace("−", "-").removeprefix("'")
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").removeprefix("'")
     text = re.sub(r"[\s'’]", "", text) if _SPACED.fullmatch(text) else text
     found = {}
     for mark, other in (".,", ",."):
@@ -116,7 +120,8 @@ def _is_comment(cells: list[str]) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return len(filled) > 1 and sum(bool(re.match(r"'?[-+−.]?\d", cell)) for cell in filled) > 1
+    numeric = [bool(re.match(r"'?[-+−.]?\d", cell)) for cell in filled]
+    return sum(numeric) > 1 or (any(numeric[1:]) and any(map(str.isdigit, filled[0])))
 
 
 def _fitness(rows: list[Row], column: str | None) -> tuple[bool, int]:
@@ -130,31 +135,21 @@ def _fitness(rows: list[Row], column: str | None) -> tuple[bool, int]:
 
 
 def _header(rows: list[Row], column: str | None) -> int | None:
-    """The row that names the columns: the last before the numbers, or the last with `column`."""
-    found = None
+    """The row that names the columns: above the numbers, the fullest that has `column`."""
+    found: list[tuple[int, int]] = []
     for number, (_, cells) in enumerate(rows):
-        if column is not None and len(cells) > 1 and _places(cells, column) and not _is_data(cells):
-            found = (
-                number
-                if found is None
-                or not _places(rows[found][1], column)
-                or len(cells) >= len(rows[found][1])
-                else found
-            )
-        elif column is not None and found is None and cells[1:].count(column):
-            found = number  # names such as 2023 and 2024
-        elif _is_data(cells) and found is not None:
+        if found and _is_data(cells):
             break
-        elif column is None and not _is_data(cells) and len(cells) > 1:
-            found = number
-    return found
+        if _places(cells, column) if column else not _is_data(cells):
+            found += [(sum(map(bool, cells)), number)] * (len(cells) > 1)
+    return max(found)[1] if found else None
 
 
 def _places(header: list[str], name: str) -> list[int]:
     """Where a name stands, or else the same name in other case or spacing."""
 
     def plain(text: str) -> str:
-        return " ".join(text.casefold().replace("_", " ").split())
+        return " ".join(unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split())
 
     exact = [k for k, cell in enumerate(header) if cell == name]
     return exact or [k for k, cell in enumerate(header) if plain(cell) == plain(name)]
@@ -165,7 +160,7 @@ def _columns(
 ) -> tuple[int, int]:
     def place(name: str) -> int:
         if not (found := _places(header, name)):
-            hint = suggestion(name, filter(None, header), "columns")
+            hint = suggestion(name, map(shown, filter(None, header)), "columns")
             raise Unusable(f'has no column "{name}". {hint}')
         if len(found) > 1:
             raise Unusable(f'has {len(found)} columns named "{name}". Rename the others.')
@@ -175,9 +170,15 @@ def _columns(
     first = used[0] if time is None else place(time)
     others = [k for k in used if k != first]
     if column is None and len(others) != 1:
-        names = ", ".join(header[k] for k in others)
+        names = ", ".join(shown(header[k]) for k in others)
         raise Unusable(f"has {len(others)} columns of values: {names}. Choose one with `column`.")
     second = others[0] if column is None else place(column)
+    named = [k for k in used if header[k].lower() in _TIME_NAMES and k != second]
+    if time is None and named and (first == second or not _LIKE_TIME.search(header[first])):
+        raise Unusable(
+            f'starts with the column "{shown(header[first])}", but has one called '
+            f'"{header[named[0]]}". Say which holds the times, as in time = "{header[named[0]]}".'
+        )
     if first == second:
         raise Unusable(f'has "{column}" as its column of times. Name that column with `time`.')
     counting = [cells[first] for _, cells in body[:2]] in (["0", "1"], ["1", "2"])

@@ -12,7 +12,7 @@ from epifem.arrays import Floats
 from epifem.errors import suggestion
 from epifem.gis.areas import ashore, containing
 from epifem.gis.features import Land, Selection, read_features
-from epifem.gis.local import LocalFile, Unusable
+from epifem.gis.local import LocalFile, Unusable, shown
 from epifem.gis.raster import Grid, read_grid
 from epifem.gis.table import comparable
 from epifem.study.sheet import is_missing
@@ -52,7 +52,7 @@ class Surface(ABC):
         notes: tuple[str, ...] = ()
         if self._classes is not None:
             unlisted = sorted(found - {name for name, _ in self._classes}, key=str)
-            names = ", ".join(f"{n:g}" if isinstance(n, float) else n for n in unlisted[:12])
+            names = ", ".join(f"{n:g}" if isinstance(n, float) else shown(n) for n in unlisted[:12])
             if unlisted and self._fill is None:
                 raise Unusable(f"has classes that `classes` lacks: {names}. Add them, or a `fill`.")
             if unlisted and len(unlisted) == len(found):
@@ -151,12 +151,12 @@ class Column(Surface):
         for entry in self._entries if classes is None else ():
             if isinstance(entry, str):
                 raise Unusable(
-                    f'has "{entry[:40]}" in the column "{column}", where a number belongs. Correct '
-                    "it, or give each entry a value with `classes`."
+                    f'has "{shown(entry)}" in the column "{column}", where a number belongs. '
+                    "Correct it, or give each entry a value with `classes`."
                 )
         for name, _ in classes or ():
             if name not in self._entries:
-                hint = suggestion(str(name), dict.fromkeys(map(str, self._entries)), "entries")
+                hint = suggestion(str(name), dict.fromkeys(map(shown, self._entries)), "entries")
                 raise Unusable(f'has no "{name}" in the column "{column}". {hint}')
 
     @cached_property
