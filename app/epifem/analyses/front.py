@@ -1,0 +1,151 @@
+"""The front of a run: when each point first reaches a level, and how far that has come."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epifem.arrays import Floats, Mask
+from epifem.parallel import largest
+from epifem.solvers.stepping import Stepper, is_reached
+from epifem.study.settings import Front, Time
+
+_SAMPLES, _FEWEST = 400, 5
+# A front that has come this share of the way across the habitat feels its end.
+_CROSSED = 0.95
+
+
+class Tracker:
+    """Watches the steps. Distances are on the reference habitat unless they say otherwise.
+
+    Its state is `arrival`, the time at each node or NaN, and what is the same on all ranks:
+    `origin`, points around the set that first exceeded the level; the time when that `began`;
+    `reach`, the greatest distance from it so far; and `samples` of the time and the reach.
+    Every method is collective.
+    """
+
+    def __init__(self, stepper: Stepper, front: Front, time: Time) -> None:
+        self._stepper, self._front, self._time = stepper, front, time
+        system = self._system = stepper.system
+        self._row = system.model.names.index(front.compartment)
+        space, region = system.space, system.regions[self._row]
+        pieces = space.pieces_on(region.facets) if region.road else space.pieces
+        pairs = list(itertools.combinations(range(pieces.shape[1]), 2))
+        self._ends = pieces[:, pairs].reshape(-1, 2).T
+        self.arrival = np.full(space.owned, np.nan)
+        self.origin, self.reach, self.began = np.empty((0, space.dimension)), 0.0, math.inf
+        self.samples: list[tuple[float, float]] = []
+        self._is_counted = np.zeros(space.owned, bool)
+        self._last = stepper.t, self._values(stepper.t)
+
+    def see_step(self) -> None:
+        """Take in the state at the start, or after a step or an event."""
+        stepper, level = self._stepper, self._front.level
+        (before, earlier), t, values = self._last, stepper.t, self._values(stepper.t)
+        self._last = t, values
+        new = np.flatnonzero((values >= level) & np.isnan(self.arrival))
+        self.arrival[new] = before + (t - before) * _share(earlier[new], values[new], level)
+        if self.began == math.inf:
+            self._find_origin(t - before, values)
+
+    def sample_until(self, t: float) -> None:
+        """Note the front's place at the times for the fit, up to one within the last step."""
+        stepper, interval = self._stepper, self._interval
+        last = self.samples[-1][0] if self.samples else 0.0
+        while is_reached(due := (math.floor(last / interval + 1e-9) + 1) * interval, t):
+            if not stepper.has_passed(due):
+                return
+            last = due if stepper.interpolates else stepper.t
+            self._advance(last, self._values(last))
+            self.samples.append((last, self.reach if self.began <= last else math.nan))
+
+    def position(self, t: float, densities: Floats) -> float:
+        """The physical distance that it has come at a time, or NaN before the level is reached."""
+        self.sample_until(t)
+        self._advance(t, densities[self._row])
+        return self._system.rho(t) * self.reach if self.began <= t else math.nan
+
+    def speed(self) -> tuple[float | None, tuple[str, ...]]:
+        """c in c t − k log t + b, fitted to the last half of the run, and any warning."""
+        name, level = self._front.compartment, self._front.level
+        if self.began == math.inf:
+            return None, (f"{name} never reaches {level:g}, so there is no front to track.",)
+        t, reach = np.reshape(self.samples, (-1, 2)).T
+        is_beyond = self._system.regions[self._row].holds & ~(self.arrival <= self.began)
+        room = self._farthest(self._system.space.points[is_beyond])
+        crossed = t[reach >= _CROSSED * room]
+        end = crossed[0] if len(crossed) else self._stepper.t
+        used = (t >= end / 2 * (1 - 1e-9)) & (t <= end * (1 + 1e-9)) & np.isfinite(reach)
+        said = f"The front has crossed the habitat by t = {end:.4g}, so " * (len(crossed) > 0)
+        if used.sum() < _FEWEST:
+            said = said or "The front has had too few steps, so "
+            return None, (f"{said}there is no front_speed.",)
+        scaled, physical = t[used] / end, reach[used] * [self._system.rho(s) for s in t[used]]
+        terms = np.column_stack([scaled, np.log(scaled), np.ones(len(scaled))])
+        speed = float(np.linalg.lstsq(terms, physical - physical[0], rcond=None)[0][0] / end)
+        if said:
+            return speed, (f"{said}front_speed is fitted from t = {end / 2:.4g} to then.",)
+        if (halt := t[reach == reach[-1]][0]) < 0.75 * end:
+            return None, (f"The front has not advanced since t = {halt:.4g}, so it has no speed.",)
+        return speed, ()
+
+    @cached_property
+    def _interval(self) -> float:
+        """The time between samples. Whole periods keep the seasons out of the fit."""
+        end, period = self._time.end or 0.0, self._time.period
+        if period and end >= 2 * _FEWEST * period:
+            return period * math.ceil(end / _SAMPLES / period)
+        return end / _SAMPLES
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree  # slow to import
+
+        return KDTree(self.origin)
+
+    def _values(self, t: float) -> Floats:
+        return np.array(self._system.densities(t, self._stepper.at(t))[self._row])
+
+    def _find_origin(self, step: float, values: Floats) -> None:
+        space, comm = self._system.space, self._system.comm
+        first = -float(largest(comm, -np.fmin.reduce(self.arrival, initial=math.inf)))
+        if first == math.inf:
+            return
+        self.began = first + 1e-6 * step
+        # A step first touches the level at single nodes. A start or an event gives an area.
+        points = space.points[self.arrival <= self.began] if step else self._outline(values)
+        self.origin = np.concatenate(comm.allgather(points))
+
+    def _advance(self, t: float, values: Floats) -> None:
+        if self.began <= t and len(self.origin):
+            is_new: Mask = (self.arrival <= t) & (self.arrival > self.began) & ~self._is_counted
+            self._is_counted |= is_new
+            points = [self._system.space.points[is_new], self._outline(values, beyond=True)]
+            self.reach = max(self.reach, self._farthest(np.concatenate(points)))
+
+    def _outline(self, values: Floats, beyond: bool = False) -> Floats:
+        """Where some values pass the level between nodes, perhaps only `beyond` the origin."""
+        space, level = self._system.space, self._front.level
+        values = space.with_ghosts(values)
+        is_above = values >= level
+        ends = self._ends[:, is_above[self._ends[0]] != is_above[self._ends[1]]]
+        low, high = np.where(is_above[ends[0]], ends[::-1], ends)
+        if beyond:
+            is_outside = space.with_ghosts((self.arrival <= self.began).astype(float))[low] == 0
+            low, high = low[is_outside], high[is_outside]
+        shares, points = _share(values[low], values[high], level)[:, None], space.all_points
+        return np.asarray(points[low] + shares * (points[high] - points[low]))
+
+    def _farthest(self, points: Floats) -> float:
+        distances = self._tree.query(points)[0] if len(self.origin) else np.empty(0)
+        return float(largest(self._system.comm, distances.max(initial=0.0)))
+
+
+def _share(below: Floats, above: Floats, level: float) -> Floats:
+    """How far from one value to the next the level is. A leading edge is exponential."""
+    with np.errstate(all="ignore"):
+        by_logarithms = np.log(level / below) / np.log(above / below)
+        shares = np.where(below > 1e-3 * above, by_logarithms, (level - below) / (above - below))
+    return np.where(below < level, shares, 0.0)
