@@ -5,6 +5,7 @@ import sys
 import warnings
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import cases
 import epifem
@@ -74,9 +75,24 @@ def long_run(two_triangles):
     return found | {"by m": epifem.r0(rabies, sensitivity=True).sensitivity["m"]}
 
 
+def roads():
+    """A growing network, with solves tight enough to show that it conserves its total."""
+    output = {"probes": {"junction": [0.5, 0.5]}}
+    PETSc.Options()["ksp_rtol"] = 1e-11
+    run = epifem.run(cases.network(output=output, end=0.2))
+    del PETSc.Options()["ksp_rtol"]
+    both = run.history.totals["v"] + run.history.totals["w"]
+    assert abs(both / both[0] - 1).max() < 1e-10
+    ross = cases.ross(4, 2, boundary={"all": {"v": 0, "w": 0}}, **{"domain.size": 2})
+    spreading = epifem.run(ross.with_values({"output.front": {"compartment": "v", "level": 0.1}}))
+    found = {"r0": epifem.r0(ross).r0, "speed": epifem.speed("fisher_kpp").speed}
+    return found | run.probes["junction"] | {"front": spreading.front_position}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", epifem.EpifemWarning)
     results = {name: numbers(made) for name, made in studies(sys.argv[1]).items()}
     results["long run"] = long_run(sys.argv[1])
+    results["roads"] = roads()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

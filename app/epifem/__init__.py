@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         report,
         run,
         schema,
+        speed,
         steady,
         sweep,
     )
@@ -44,6 +45,7 @@ __all__ = [
     "report",
     "run",
     "schema",
+    "speed",
     "steady",
     "sweep",
 ]

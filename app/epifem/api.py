@@ -20,6 +20,7 @@ from epifem.analyses import library
 from epifem.analyses import mesh as meshing
 from epifem.analyses import r0 as invading
 from epifem.analyses import run as running
+from epifem.analyses import speed as spreading
 from epifem.analyses import steady as settling
 from epifem.analyses import sweep as sweeping
 from epifem.analyses.result import Result
@@ -27,7 +28,7 @@ from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.errors import EpifemWarning, StudyError
 from epifem.fem.system import System
 from epifem.output.folder import Folder
-from epifem.output.paraview import Series
+from epifem.output.paraview import Series, write_arrival
 from epifem.output.recorder import Recorder
 from epifem.output.report.files import ReportResult
 from epifem.output.table import SweepTable, write_tables
@@ -58,6 +59,8 @@ def run(
     if progress:
         observers.append(_Reporter(progress, study.output.times[-1]))
     result = running.run(study, comm, observers)
+    if folder and result._arrival and study.output.fields:
+        write_arrival(folder.path, result.t, result._arrival)
     return _deliver("run", study, result, folder, report, album.kept)
 
 
@@ -100,6 +103,29 @@ def steady(
     if folder:
         _write_state(folder, result._fields, at or 0.0)
     return _deliver("steady", study, result, folder, report)
+
+
+def speed(
+    study: StudyLike,
+    *,
+    at: float | None = None,
+    profile: bool = False,
+    speed: float | None = None,
+    out: Out = None,
+    force: bool = False,
+    report: bool = False,
+    accuracy: float | None = None,
+    comm: Comm | None = None,
+) -> spreading.SpeedResult:
+    """The linear speed of a front. With `profile` also its wave, or that of a higher `speed`.
+
+    With `out`, write dispersion.csv and profile.csv.
+    """
+    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    result = spreading.speed(study, comm, at, with_curve=True, profile=profile, wave_speed=speed)
+    if folder:
+        folder.begin()
+    return _deliver("speed", study, result, folder, report)
 
 
 def critical(

@@ -9,6 +9,7 @@ from epifem.analyses.disease_free import disease_free_state
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.periodic_threshold import SmallOutbreak, periodic_threshold
 from epifem.analyses.threshold import Threshold, invasion_of, steady_threshold
+from epifem.arrays import Floats
 from epifem.fem.faults import require_usable
 from epifem.fem.system import System
 from epifem.solvers.shooting import period_grid
@@ -21,7 +22,7 @@ class Dispersion:
     """s(k) on one mesh of a section. k and the `diffusion` are those on the reference habitat."""
 
     def __init__(self, section: Section, meshes: Meshes, resolution: Resolution) -> None:
-        self.section, self.regime, self._carry = section, meshes.long_run, meshes.carry
+        self.section, self.regime, self._meshes = section, meshes.long_run, meshes
         self._tolerance = resolution.tolerance
         self._space = meshes.space(resolution.level, resolution.degree)
         self._known: dict[float, Threshold] = {}
@@ -39,6 +40,12 @@ class Dispersion:
             )
         self.is_stepped = bool(self._grid or self.state.is_stepped)
 
+    def everyone(self) -> Floats:
+        """The disease-free densities, also of the compartments that an invasion does not need."""
+        with System(self.section.study.model, self._space) as system:
+            state = disease_free_state(system, self._meshes, self._tolerance, everyone=True)
+            return state.at(self.regime.t)
+
     def at(self, k: float) -> Threshold:
         """The growth rate and the mode."""
         if k not in self._known:
@@ -49,7 +56,12 @@ class Dispersion:
                 if self._grid:
                     outbreak = SmallOutbreak(invasion, self.state)
                     found = periodic_threshold(
-                        outbreak, self._grid, self.regime, self._tolerance, self._carry, False
+                        outbreak,
+                        self._grid,
+                        self.regime,
+                        self._tolerance,
+                        self._meshes.carry,
+                        False,
                     )
                 else:
                     invasion.move_to(self.regime.t, self.state.at(self.regime.t))

@@ -23,13 +23,15 @@ class Result:
     """A value whose attributes are the fields of the command's JSON.
 
     Members with `repr=False` are for Python alone. Those with the metadata "optional" are in the
-    JSON only when they apply. Each of `_tables` is written as NAME.csv.
+    JSON only when they apply, and those in `_left_out` are not in it. Each of `_tables` is written
+    as NAME.csv.
     """
 
     folder: str | None = None
     warnings: tuple[str, ...] = ()
     report: str | None = field(default=None, metadata={"optional": True})
     _tables: Mapping[str, Columns] = field(default_factory=dict, repr=False)
+    _left_out: tuple[str, ...] = field(default=(), repr=False)
     _view: View | None = field(default=None, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
@@ -49,4 +51,5 @@ class Result:
         return self._view and self._view.html(self)
 
     def _leaves_out(self, item: Field[Any]) -> bool:
-        return "optional" in item.metadata and getattr(self, item.name) is None
+        is_unused = "optional" in item.metadata and getattr(self, item.name) is None
+        return is_unused or item.name in self._left_out

@@ -11,7 +11,9 @@ import numpy as np
 
 from epifem.analyses.accuracy import Headlines, Resolution, refine
 from epifem.analyses.carry import Carry
+from epifem.analyses.edges import Edges
 from epifem.analyses.extremes import Extremes
+from epifem.analyses.front import Tracker
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Gauges, Snapshot
@@ -19,6 +21,7 @@ from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.parallel import Comm
 from epifem.solvers.stepping import Control, Stepper
+from epifem.study.domain import HalfPlane
 from epifem.study.model import Compartment
 from epifem.study.study import Study, require_compartments
 from epifem.study.timeline import Timeline
@@ -48,6 +51,7 @@ class History:
     totals: dict[str, Floats]
     probes: dict[str, dict[str, Floats]]
     integrals: dict[str, Floats]
+    front: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,15 +65,23 @@ class RunResult(Result):
     cumulative: dict[str, float]
     minimum: dict[str, float]
     maximum: dict[str, float]
+    front_speed: float | None = None
+    front_position: float | None = None
     steps: int
     nodes: int
     error: float | None = None
     seconds: float = 0.0
     history: History = dataclasses.field(repr=False)
     _fields: Fields = dataclasses.field(repr=False)
+    _arrival: Fields | None = dataclasses.field(default=None, repr=False)
 
     def field(self, name: str) -> Any:
-        """A final density, as a `dolfinx.fem.Function` on the reference habitat. Collective."""
+        """A final density, or a front's "arrival" times, as a `dolfinx.fem.Function`. Collective.
+
+        It is on the reference habitat. A road's compartment is zero away from its road.
+        """
+        if self._arrival and name in self._arrival.values.keys() - self._fields.values.keys():
+            return self._arrival.function(name)
         return self._fields.function(name)
 
 
@@ -113,17 +125,29 @@ def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observ
         Stepper(system, system.initial(meshes.averages_initial), control) as stepper,
     ):
         gauges, extremes = Gauges(system, study), Extremes(stepper)
+        front = study.output.front if resolution.is_candidate else None
+        tracker = Tracker(stepper, front, study.time) if front else None
+        edges = None
+        if isinstance(study.domain, HalfPlane) and resolution.is_candidate:
+            edges = Edges(system, study.domain, system.densities(0.0, stepper.amounts))
         snapshots: list[Snapshot] = []
         pending = deque(times)
 
         def record_due() -> None:
+            if tracker:
+                tracker.see_step()
             while pending and stepper.has_passed(pending[0]):
                 t = pending.popleft()
                 densities = system.densities(t, stepper.at(t))
                 extremes.see(densities)
-                snapshots.append(gauges.read(t, densities))
+                position = tracker.position(t, densities) if tracker else None
+                snapshots.append(replace(gauges.read(t, densities), front=position))
                 for observer in observers if resolution.is_candidate else ():
                     observer.record(snapshots[-1], gauges.fields(t, densities))
+            if tracker:
+                tracker.sample_until(stepper.t)
+            if edges:
+                edges.see(stepper.t, system.densities(stepper.t, stepper.amounts), extremes.maximum)
 
         for observer in observers:
             observer.start(system, resolution.is_candidate)
@@ -149,18 +173,36 @@ def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observ
             nodes=system.space.node_count,
             history=_history(snapshots),
             _fields=gauges.fields(last.t, final),
+            _left_out=() if front else ("front_speed", "front_position"),
         )
-        result = replace(result, warnings=_undershoots(result, lowest_at_start))
+        warnings = _undershoots(result, lowest_at_start) + (edges.warnings if edges else ())
+        result = replace(result, warnings=warnings)
+        if tracker and front:
+            result = _with_front(result, tracker, front.compartment)
         highest = np.maximum(np.abs(extremes.minimum), np.abs(extremes.maximum))
         values, floors = gauges.headlines(last.t, final, highest, extremes.minimum)
     return _Outcome(result, Headlines(values, floors, "fixed" if control.step else "adaptive"))
+
+
+def _with_front(result: RunResult, tracker: Tracker, compartment: str) -> RunResult:
+    (speed, warnings), final = tracker.speed(), result._fields
+    assert result.history.front is not None
+    position = float(result.history.front[-1])
+    road = final.roads[compartment]
+    return replace(
+        result,
+        front_speed=speed,
+        front_position=None if np.isnan(position) else position,
+        warnings=result.warnings + warnings,
+        _arrival=replace(final, values={"arrival": tracker.arrival}, roads={"arrival": road}),
+    )
 
 
 def _history(snapshots: list[Snapshot]) -> History:
     def gather(rows: list[Any]) -> Any:
         if isinstance(rows[0], dict):
             return {name: gather([row[name] for row in rows]) for name in rows[0]}
-        return np.array(rows)
+        return None if rows[0] is None else np.array(rows)
 
     return History(**gather([vars(snapshot) for snapshot in snapshots]))
 

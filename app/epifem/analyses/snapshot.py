@@ -28,6 +28,7 @@ class Snapshot:
     totals: dict[str, float]
     probes: dict[str, dict[str, float]]
     integrals: dict[str, float]
+    front: float | None = None  # its position, which is NaN until the level is reached
 
 
 @dataclass(frozen=True, eq=False)

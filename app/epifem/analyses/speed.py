@@ -4,7 +4,6 @@ import dataclasses
 import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -15,14 +14,14 @@ from epifem.analyses.carry import Carry
 from epifem.analyses.dispersion import Dispersion, Least, least_speed
 from epifem.analyses.infection import Samples, check_marking, infected_rows
 from epifem.analyses.meshing import Meshes
-from epifem.analyses.result import Result
+from epifem.analyses.result import Columns, Result
 from epifem.arrays import Floats
 from epifem.errors import StudyError
 from epifem.geometry.features import lattice
 from epifem.geometry.habitat import open_habitat
 from epifem.parallel import Comm, on_root
 from epifem.study import section as sections
-from epifem.study.domain import HalfPlane
+from epifem.study.domain import SIDES, HalfPlane
 from epifem.study.regime import Regime, frozen_warnings, regime_of
 from epifem.study.section import TRACK_INSTEAD, Section
 from epifem.study.study import Study, require_compartments
@@ -34,10 +33,7 @@ _CURVE = np.geomspace(1 / 3, 3, 21)  # times the decay rate
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SpeedResult(Result):
-    """The linear speed of a front, which is None if the disease does not invade.
-
-    `dispersion` holds arrays of decay rates, with the growth rate and the speed of each.
-    """
+    """The linear speed of a front, which is None if the disease does not invade."""
 
     speed: float | None
     decay_rate: float | None
@@ -53,11 +49,11 @@ class SpeedResult(Result):
     )
     error: float | None
     seconds: float = 0.0
-    dispersion: dict[str, Floats] = dataclasses.field(default_factory=dict, repr=False)
-    _left_out: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
-    def as_dict(self) -> dict[str, Any]:
-        return {name: v for name, v in super().as_dict().items() if name not in self._left_out}
+    @property
+    def dispersion(self) -> Columns:
+        """Arrays of decay rates around the front's own, with the growth rate and speed of each."""
+        return self._tables.get("dispersion", {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +75,7 @@ def speed(
     profile: bool = False,
     wave_speed: float | None = None,
 ) -> SpeedResult:
-    """The speed towards +x, and perhaps the wave. Collective; it is small, so one rank solves it."""
+    """The speed towards +x, and perhaps the wave. Collective, although one rank solves it."""
     began, kept = time.perf_counter(), carry or Carry()
     result = on_root(comm, lambda: _speed(study, at, kept, with_curve, profile, wave_speed))
     return replace(result, seconds=time.perf_counter() - began)
@@ -132,7 +128,7 @@ def _speed(
         rates = np.array([_rate(outcome.parts, k * share) for share in _CURVE.tolist()])
         decays = k * _CURVE / rho
         curve = {"decay_rate": decays, "growth_rate": rates, "speed": rates / decays}
-        result = replace(result, dispersion=curve)
+        result = replace(result, _tables={"dispersion": curve})
     if profile or wanted is not None:
         result = _with_wave(result, study, outcome, wanted)
     return result
@@ -170,6 +166,7 @@ def _sections(
             )
         uniformity.require_uniform(study, bounds, regime.times, axis=1)
         return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
+    model.require_boundaries([*SIDES, "all"])
     strip = sections.strip(study, x)
     is_layered = (
         on_roads
@@ -294,7 +291,11 @@ def _with_wave(
     found = wave(part, chosen, result.decay_rate, study.solver.accuracy or DEFAULT_ACCURACY)
     profile = {name: values.tolist() for name, values in found.profile.items()}
     return replace(
-        result, wave_speed=chosen, profile=profile, warnings=result.warnings + found.warnings
+        result,
+        wave_speed=chosen,
+        _tables={**result._tables, "profile": found.profile},
+        profile=profile,
+        warnings=result.warnings + found.warnings,
     )
 
 

@@ -14,6 +14,7 @@ from epifem.analyses.carry import Carry
 from epifem.analyses.r0 import R0Result, r0
 from epifem.analyses.result import Result
 from epifem.analyses.run import RunResult, run
+from epifem.analyses.speed import SpeedResult, speed
 from epifem.analyses.steady import SteadyResult, steady
 from epifem.errors import EpifemError, MachineError, StudyError, suggestion
 from epifem.parallel import Comm, together
@@ -27,6 +28,7 @@ type Row = dict[str, Any]
 _COMMANDS: dict[str, tuple[Callable[..., Result], type[Result]]] = {
     "r0": (r0, R0Result),
     "steady": (steady, SteadyResult),
+    "speed": (speed, SpeedResult),
     "run": (run, RunResult),
 }
 

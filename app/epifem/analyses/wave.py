@@ -53,7 +53,7 @@ def wave(line: Dispersion, speed: float, least_decay: float, accuracy: float) ->
             f"{name}: found no wave of speed {speed:.6g}. The front may be pushed, and so faster "
             "than its linear speed. Try a higher --speed, or track it in `epifem run`."
         )
-    rows = int(np.clip(len(solution.x) * 2, _FEWEST_ROWS, _MOST_ROWS))
+    rows = int(np.clip(-20 * z[0], _FEWEST_ROWS, _MOST_ROWS))
     z = np.linspace(z[0], 0, rows)
     densities = equations.densities(solution.sol(z))
 
@@ -103,11 +103,11 @@ class _Equations:
             [model.coefficient(tolerant(model.explicit(f), model.state)) for f in own]
             for own in formulas
         ]
-        self._ahead = line.state.at(self._t).mean(axis=1)
+        self._ahead = line.everyone().mean(axis=1)
         scale = np.abs(self._ahead).max() or 1.0
         self._sizes = np.where(self._ahead != 0, np.abs(self._ahead), scale)[:, None]
         mode = line.at(self.decay * rho).mode.reshape(self.is_infected.sum(), -1).mean(axis=1)
-        self._ahead[self.is_infected] = _EDGE * scale * np.maximum(mode, 1e-12)
+        self._ahead[self.is_infected] = self._linear_size(scale * np.maximum(mode, 1e-12))
         _, diffusion, _ = self._values(self._ahead[:, None])
         self._moves = diffusion[:, 0] > 0
         self._unit = diffusion[self._moves] * self.decay
@@ -153,6 +153,14 @@ class _Equations:
     def is_cut_short(self, solution: Any) -> bool:
         """Whether the leading edge is on its way through zero, as that of too slow a wave is."""
         return bool(solution.yp[: len(self.names), -1][self.is_infected].max() < -1.005)
+
+    def _linear_size(self, infected: Floats) -> Floats:
+        """So few infected that their rates are linear, and the hosts do not feel them."""
+        states = np.repeat(self._ahead[:, None], 60, axis=1)
+        states[self.is_infected] = _EDGE * infected[:, None] * 0.1 ** np.arange(60)
+        per_head = self._values(states)[0, self.is_infected] / states[self.is_infected]
+        is_linear = np.isclose(per_head, per_head[:, -1:], 1e-6, 1e-6 * abs(per_head[:, -1]).max())
+        return np.asarray(states[self.is_infected, is_linear.all(axis=0).argmax()])
 
     def _values(self, densities: Floats) -> Floats:
         """The rates, diffusions and velocities."""

@@ -130,6 +130,34 @@ def steady(
 
 
 @app.command()
+def speed(
+    study: StudyName,
+    settings: Settings = None,
+    at: At = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Also compute the travelling wave, as a CSV.")
+    ] = False,
+    wave_speed: Annotated[
+        float | None, typer.Option("--speed", metavar="C", help="Compute the wave of this speed.")
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+    report: Report = False,
+    accuracy: Accuracy = None,
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Compute the speed of a front that invades the disease-free state."""
+    needs_folder = report or profile or wave_speed is not None
+    with Session(json, debug) as session, session.results_folder(out, study, needs_folder) as out:
+        loaded = session.load(study, settings, accuracy)
+        result = epifem.speed(
+            loaded, at=at, profile=profile, speed=wave_speed, out=out, force=force, report=report
+        )
+        session.report(result, summaries.speed(loaded, result))
+
+
+@app.command()
 def critical(
     study: StudyName,
     key: Annotated[str, typer.Option("--for", metavar="KEY", help="A parameter or a dotted key.")],
@@ -159,7 +187,7 @@ def sweep(
             metavar="KEY=A:B:N", help="N values from A to B; A:B:N:log; or a,b,c. Repeatable."
         ),
     ],
-    of: Annotated[str, typer.Option(metavar="COMMAND", help="r0, steady or run.")] = "r0",
+    of: Annotated[str, typer.Option(metavar="COMMAND", help="r0, steady, speed or run.")] = "r0",
     settings: Settings = None,
     at: At = None,
     out: Out = None,

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from epifem.analyses.r0 import R0Result
     from epifem.analyses.result import Result
     from epifem.analyses.run import RunResult
+    from epifem.analyses.speed import SpeedResult
     from epifem.analyses.steady import SteadyResult
     from epifem.analyses.sweep import SweepResult
     from epifem.study.study import Study
@@ -19,11 +20,13 @@ def run(study: "Study", result: "RunResult") -> str:
     columns = {"total": result.totals, **result.probes}
     columns |= {"lowest ever": result.minimum, "highest ever": result.maximum}
     integrals = {"integral": result.integrals, "over time": result.cumulative}
+    front = f"Front: position {_figure(result.front_position)}, speed {_figure(result.front_speed)}"
     return _lines(
         study.title,
         f"At t = {result.t:g}:",
         _table(columns),
         _table(integrals) if result.integrals else "",
+        front if result.front_position else "",
         f"{result.nodes} nodes, {result.steps} steps, {result.seconds:.1f} s. "
         + _error(result.error),
         _saved(result, study.output.fields),
@@ -63,6 +66,21 @@ def steady(study: "Study", result: "SteadyResult") -> str:
         f"the leading {'multiplier' if is_orbit else 'eigenvalue'} is {leading}.",
         f"{result.nodes} nodes, {result.seconds:.1f} s. {_error(result.error)}",
         _saved(result, study.output.fields),
+    )
+
+
+def speed(study: "Study", result: "SpeedResult") -> str:
+    fields = result.as_dict()
+    names = ("speed", "decay_rate", "speed_left", "speed_without_road", "growth_rate", "wave_speed")
+    shown = (
+        f"{name.replace('_', ' ')} = {_figure(fields[name])}" for name in names if name in fields
+    )
+    return _lines(
+        study.title,
+        ", ".join(shown).capitalize(),
+        result.verdict,
+        f"{result.seconds:.1f} s. {_error(result.error)}",
+        f"The wave is in {result.folder}/profile.csv" if result.profile else _saved(result, False),
     )
 
 

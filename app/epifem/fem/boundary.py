@@ -5,7 +5,6 @@ import sympy
 from sympy import Expr, Symbol
 
 from epifem.arrays import Floats, Indices, Mask
-from epifem.errors import suggestion
 from epifem.fem.nodal import on_road
 from epifem.fem.space import Space
 from epifem.study import functions as f
@@ -28,7 +27,7 @@ class Boundary:
         self.losses: list[Expr] = []
         self._values: list[tuple[Indices, Floats, Coefficient]] = []
         self._time: float | None = None
-        check_names(space, model)
+        model.require_boundaries(space.boundaries)
         for row, compartment in enumerate(model.compartments):
             losses = [self._to_road(compartment, *item) for item in compartment.exchanged.items()]
             for condition, facets in self._parts(compartment):
@@ -102,15 +101,3 @@ class Boundary:
         symbol = Symbol(f"boundary {len(self.fields)}")
         self.fields[symbol] = values
         return symbol
-
-
-def check_names(space: Space, model: Model) -> None:
-    """Refuse a [boundary.NAME] that the mesh does not have. Collective."""
-    for name in model.document.content.get("boundary", {}):
-        if name not in space.boundaries:
-            hint = suggestion(name, space.boundaries, "parts of the boundary")
-            if hint.startswith("Did"):
-                hint += f" Its parts are: {', '.join(space.boundaries)}."
-            raise model.document.error(
-                ("boundary", name), f"is not a part of this habitat's boundary. {hint}"
-            )

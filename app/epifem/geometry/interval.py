@@ -2,12 +2,14 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.geometry.mesh import Line, Mesh, Plan, graded_size
+from epifem.geometry.mesh import GRADING, Line, Mesh, Plan, graded_size
 from epifem.study.domain import Interval
+from epifem.study.section import Deep
 
 
 def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
@@ -18,18 +20,27 @@ def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
         road.group: [line[0][0] for line in road.lines] for road in plan.roads if road.lines
     }
     cuts = [cut.offset / cut.normal[0] for cut in plan.cuts if isinstance(cut, Line)]
-    ends = [left]
+    places = crossings | {"left": [left], "right": [right], "all": [left, right]}
+    beside = [(y, road.size) for road in plan.roads if road.size for y in places[road.group]]
+    plan, ends = replace(plan, spots=(*plan.spots, *beside)), [left]
     for cut in sorted(itertools.chain(cuts, *crossings.values())):
         ends += [cut] * (ends[-1] + margin < cut < right - margin)
     pieces = (_vertices(a, b, plan)[:-1] for a, b in itertools.pairwise([*ends, right]))
     vertices = np.concatenate([*pieces, [right]])
+    if isinstance(domain, Deep):
+        vertices = np.append(vertices, _tail(right, right - vertices[-2], domain.tail))
     parts = 2**plan.refinements
     steps = np.arange((len(vertices) - 1) * parts + 1)
     points = np.interp(steps / parts, np.arange(len(vertices)), vertices)
     groups = {"left": np.array([[0]]), "right": np.array([[steps[-1]]])}
-    for name, places in crossings.items():
-        groups[name] = np.abs(points[:, None] - places).argmin(axis=0)[:, None]
+    for name, own in crossings.items():
+        groups[name] = np.abs(points[:, None] - own).argmin(axis=0)[:, None]
     return Mesh(points[:, None], np.column_stack([steps[:-1], steps[1:]]), groups)
+
+
+def _tail(start: float, size: float, end: float) -> Floats:
+    count = math.ceil(math.log1p(GRADING * (end - start) / size) / math.log1p(GRADING))
+    return start + size * np.cumsum((1 + GRADING) ** np.arange(1, count + 1))
 
 
 def _vertices(start: float, end: float, plan: Plan) -> Floats:

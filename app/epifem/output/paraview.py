@@ -34,7 +34,7 @@ class Layout:
         lines = {road: space.pieces_on(r.facets) for road, r in space.regions.items() if road}
         # Each road has points of its own, so that values do not run from one into another.
         self._nodes = {road: np.unique(pieces) for road, pieces in lines.items()}
-        if lines and name == "fields":
+        if lines:
             starts = np.cumsum([0, *map(len, self._nodes.values())])
             own = zip(starts, self._nodes.values(), lines.values(), strict=False)
             cells = [k + np.searchsorted(nodes, pieces) for k, nodes, pieces in own]
@@ -70,6 +70,16 @@ class Series:
     def add(self, t: float, fields: Fields) -> None:
         for series, (points, values) in self._layout.parts(fields).items():
             self._collections[series].add(t, points, values)
+
+
+def write_arrival(folder: Path, t: float, arrival: Fields) -> None:
+    """Write arrival.pvd, on the field or on the road of the compartment that was tracked."""
+    space, ((name, times),) = arrival.space, arrival.values.items()
+    road = arrival.roads[name]
+    pieces = space.pieces_on(space.regions[road].facets) if road else space.pieces
+    nodes, cells = np.unique(pieces, return_inverse=True)
+    collection = Collection(folder, name, space.comm, cells.reshape(pieces.shape))
+    collection.add(t, arrival.points[nodes], {name: space.with_ghosts(times)[nodes]})
 
 
 class Collection:

@@ -1,6 +1,7 @@
 """The observer that writes a run into its folder as it goes."""
 
 import csv
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from epifem.parallel import on_root
 
 
 class Recorder:
-    """Writes totals.csv, probes.csv and fields.pvd. Each new candidate starts them afresh."""
+    """Writes the tables and the fields. Each new candidate starts them afresh."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
@@ -40,6 +41,9 @@ class Recorder:
         )
         probes = {f"{p}.{c}": v for p, values in snapshot.probes.items() for c, v in values.items()}
         append_row(path / "probes.csv", {**time, **probes})
+        if snapshot.front is not None:
+            position = "" if math.isnan(snapshot.front) else snapshot.front
+            append_row(path / "front.csv", {**time, "position": position})
 
 
 def append_row(path: Path, row: Mapping[str, object]) -> None:

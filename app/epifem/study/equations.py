@@ -33,6 +33,7 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
         tuple(name for name in file.parameters if name in scope.independent),
         scope.definitions,
         scope.document,
+        tuple(file.boundary),
     )
     if not math.isclose(start := model.rho.value(0.0), 1, abs_tol=1e-9):
         raise scope.document.error(

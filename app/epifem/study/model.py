@@ -7,6 +7,7 @@ from functools import cached_property
 
 from sympy import Add, Expr, S, Symbol
 
+from epifem.errors import suggestion
 from epifem.study.coefficient import Coefficient
 from epifem.study.document import Document
 from epifem.study.functions import Comparison, Floor, Mod
@@ -158,6 +159,7 @@ class Model:
     numbers: tuple[str, ...]  # the constants that do not depend on others
     definitions: Mapping[Expr, Expr]
     document: Document
+    boundaries: tuple[str, ...] = ()  # those that the study names
     hidden_dimensions: int = 0
 
     @cached_property
@@ -220,6 +222,17 @@ class Model:
                 if part not in seen and (coefficient := self.coefficient(part)).in_time:
                     seen.add(part)
                     yield key, coefficient
+
+    def require_boundaries(self, parts: Collection[str]) -> None:
+        """Refuse a [boundary.NAME] that is not among a habitat's parts."""
+        for name in self.boundaries:
+            if name not in parts:
+                hint = suggestion(name, parts, "parts of the boundary")
+                if hint.startswith("Did"):
+                    hint += f" Its parts are: {', '.join(parts)}."
+                raise self.document.error(
+                    ("boundary", name), f"is not a part of this habitat's boundary. {hint}"
+                )
 
     def road_of(self, formula: Expr) -> str | None:
         """The road whose compartments a formula uses, to which it is then confined."""

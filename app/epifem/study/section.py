@@ -21,6 +21,13 @@ _ENDS = {"bottom": "left", "top": "right"}
 _X, _Y, _K = Symbol("x of the section"), Symbol("y of the line"), Symbol("decay rate")
 
 
+@dataclass(frozen=True)
+class Deep(Interval):
+    """An interval that ever larger cells continue to a `tail`, which stands for infinity."""
+
+    tail: float
+
+
 @dataclass(frozen=True, eq=False)
 class Section:
     """`along` holds each compartment's diffusion and velocity along x.
@@ -101,7 +108,7 @@ def deepened(section: Section, width: float, open_at: float, loss: float, end: f
     open_at = max(open_at, 2 * depth)
     size = study.solver.size or width / 2
     roads = tuple(replace(road, size=min(road.size or size, size)) for road in study.roads)
-    deep = replace(study, domain=Interval((0.0, depth), max(end, 3 * open_at)), roads=roads)
+    deep = replace(study, domain=Deep((0.0, depth), max(end, 3 * open_at)), roads=roads)
     share = f.Min(1, f.Max(0, REFERENCE[0] / open_at - 1))
     return Section(deep, section.along, loss * share)
 
@@ -163,6 +170,7 @@ def _relocated(
         compartments=tuple(map(moved, model.compartments)),
         constants={**model.constants, **values},
         definitions={name: change(formula) for name, formula in model.definitions.items()},
+        boundaries=(),
         hidden_dimensions=dimension - 1,
     )
 
