@@ -89,6 +89,6 @@ def test_outbreak_that_dies_has_no_speed(level, words):
 
 
 def test_outbreak_at_the_artificial_edges_gives_a_warning():
-    small = {"domain.x": [-20, 4], "domain.depth": 12, "domain.size": 2, "time.end": 2}
+    small = {"domain.x": [-20, 5], "domain.depth": 12, "domain.size": 2, "time.end": 2}
     (warning,) = epifem.run(epifem.load("kpp_road").with_values(small)).warnings
     assert "artificial right edge" in warning and "Widen domain.x" in warning

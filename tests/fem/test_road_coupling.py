@@ -14,7 +14,7 @@ W = 2 + sympy.cos(2 * x - t)
 
 
 def manufactured():
-    """Sources in physical coordinates make V and W exact, with a nonlinear exchange and diffusion."""
+    """Sources in physical coordinates make V and W exact. Exchange and diffusion are nonlinear."""
 
     def carried(u, *axes):
         return u.diff(t) + sum((axis * RHO.diff(t) / RHO * u).diff(axis) for axis in axes)

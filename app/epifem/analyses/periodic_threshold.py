@@ -78,7 +78,8 @@ def periodic_threshold(
         has_new |= anywhere(comm, new != 0)
     growth_guess, decay_guess = np.mean(bounds[: len(regime.times)], axis=0).tolist()
     with PeriodMap(outbreak, grid, tolerance) as period_map:
-        mode = first_guess(None, is_free, comm)
+        guesses, slot = invasion.system.space.guesses, ("periodic growth", len(invasion.rows))
+        mode = first_guess(guesses.get(slot), is_free, comm)
 
         def rate(weight: float, guess: float) -> float:
             nonlocal mode
@@ -92,7 +93,8 @@ def periodic_threshold(
         growth_rate = rate(1.0, growth_guess)
         if growth_rate == -math.inf:
             return Threshold(0.0, growth_rate, 1 / period_map.period, mode, has_new)
-        growth_mode, noise = mode, tolerance / period_map.period
+        guesses[slot] = growth_mode = mode
+        noise = tolerance / period_map.period
         removal = max(abs(decay_guess), abs(growth_rate - decay_guess), 1e4 * noise)
         r0: float | None = 0.0 if growth_rate < -noise else None
         if has_new and with_r0:

@@ -28,6 +28,7 @@ from epifem.study.study import Study, require_compartments
 
 _EIGENVALUE_NOISE = 1e-10
 _NO_GROWTH = 1e-9  # of the removal rate
+_TAIL = 1e6  # how many times deeper a half-plane's hosts go than its infected
 _CURVE = np.geomspace(1 / 3, 3, 21)  # times the decay rate
 
 
@@ -197,7 +198,7 @@ def _sections(
     # Cutting the half-plane off at a depth changes a growth rate by at most D / depth².
     accuracy = study.solver.accuracy or DEFAULT_ACCURACY
     depth = 3 * width / math.sqrt(accuracy)
-    deep = sections.deepened(strip, width, depth, pace, depth * min(3 / accuracy, 1e5))
+    deep = sections.deepened(strip, width, depth, pace, _TAIL * depth)
     return [*far, deep], (width / depth) ** 2
 
 
