@@ -48,7 +48,7 @@ class Result:
         return self._view.plot(self, name)
 
     def _repr_html_(self) -> str | None:
-        return self._view and self._view.html(self)
+        return self._view.html(self) if self._view else None
 
     def _leaves_out(self, item: Field[Any]) -> bool:
         is_unused = "optional" in item.metadata and getattr(self, item.name) is None

@@ -16,6 +16,8 @@ _NUMBERS = {
     "speed_left": "Speed to the left",
     "speed_without_road": "Speed without the road",
     "decay_rate": "Decay rate",
+    "wave_speed": "Speed of the wave shown",
+    "front_position": "Front position",
     "front_speed": "Front speed",
     "endemic": "Endemic",
     "stable": "Stable",

@@ -75,11 +75,6 @@ class Frames:
         return self.read(int(np.abs(np.subtract(self.times, t)).argmin()))
 
 
-def still(frame: Frame) -> Frames:
-    """A series of one frame."""
-    return Frames([frame.t], lambda _: frame)
-
-
 def joined(parts: Sequence[Frame]) -> Frame:
     """The ranks' parts as one frame."""
     starts = np.cumsum([0, *(len(part.points) for part in parts)])

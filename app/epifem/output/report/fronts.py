@@ -1,6 +1,7 @@
 """Pictures of fronts: where a simulated one is and when it arrives, and the linear theory's."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -48,19 +49,22 @@ def _position(results: Results) -> Chart:
 
 
 def _arrival(results: Results) -> Chart:
-    frame = results.series["arrival"].last
+    frame, roads = results.series["arrival"].last, last_roads(results)
+    if frame.dimension == 1 and roads and "fields" in results.series:  # it was tracked on a road
+        frame, roads = results.series["fields"].last, frame
+        frame = replace(frame, values={})
     if frame.dimension == 1:
         figure = line.profiles([frame], ["arrival"])
         figure.axes[0].set(ylabel="Time of arrival", xlim=frame.bounds[:, 0])
         return figure
-    roads, window = last_roads(results), maps.window_around(frame.points, results.in_km)
+    window = maps.window_around(frame.points, results.in_km)
     shown = maps.scene(frame, roads, window, LARGE)
     figure, (axes,) = maps.map_panels(1, window, bars=False)
-    colours, times = maps.common_colours([shown], "arrival", TIMES), shown.pixels["arrival"]
+    colours, times = maps.common_colours([shown], "arrival", TIMES), shown.pixels.get("arrival")
     maps.draw_field(axes, shown, "arrival", window, colours)
     bar = maps.colour_bar(figure, [axes], colours, "Time of arrival")
     first, last = shown.ranges["arrival"]
-    if first < last:
+    if times is not None and first < last:
         levels = [t for t in MaxNLocator(10).tick_values(first, last) if first < t < last]
         lines = axes.contour(times, levels, origin="lower", extent=window.extent, colors="white")
         lines.set(linewidth=0.5, zorder=1.5)

@@ -74,22 +74,29 @@ def gathered(view: "ResultView", result: Result, alone: bool = False) -> Results
     fields = getattr(result, "_fields", None)
     if fields and not (alone and fields.space.comm.size > 1):
         t = summary.get("t") or summary.get("at") or 0.0
-        series |= _series([*view.earlier, (t, fields)], "fields")
+        series |= _series([*view.earlier, (t, fields)])
+        if arrival := getattr(result, "_arrival", None):
+            series["arrival"] = _series([(t, arrival)])[
+                "roads" if arrival.roads["arrival"] else "fields"
+            ]
+    if view.study.inputs.land:
+        summary.setdefault("map", {})
     mesh = getattr(result, "_mesh", None)
     return Results(summary, view.study.document.content, tables, series, mesh)
 
 
 def _history_tables(history: History) -> dict[str, Columns]:
     probes = {f"{p}.{c}": v for p, values in history.probes.items() for c, v in values.items()}
-    return {
+    front = {} if history.front is None else {"front": {"t": history.t, "position": history.front}}
+    return front | {
         "totals": {"t": history.t, "rho": history.rho, **history.totals, **history.integrals},
         "probes": {"t": history.t, **probes},
     }
 
 
-def _series(kept: "Kept", name: str) -> dict[str, Frames]:
+def _series(kept: "Kept") -> dict[str, Frames]:
     space = kept[-1][1].space
-    layout = Layout(space, name)
+    layout = Layout(space)
     frames: dict[str, list[Frame]] = {series: [] for series in layout.cells}
     for t, fields in kept:
         for series, (points, values) in layout.parts(fields).items():
