@@ -1,31 +1,94 @@
 """The commands, studies and code that the docs show work, and give the figures beside them."""
 
+import json
 import re
 import shlex
-import tomllib
+import shutil
 
+import numpy as np
 import pytest
+from PIL import Image
 
-import epifem
 from cases import ROOT, command
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("line", "".join(blocks("docs/thresholds.md", "sh")).splitlines())
-def test_worked_example_prints_what_its_comment_says(line):
+def lines(page):
+    return "".join(blocks(page, "sh")).splitlines()
+
+
+def follow(line, cwd):
+    """Type a command of the docs, which must print what its comment says."""
     typed, _, expected = line.partition("# ")
-    done = command(*shlex.split(typed)[1:], cwd=ROOT)
-    assert expected in done.stdout, done.stderr
+    words = shlex.split(typed)
+    ranks = int(words[words.index("-n") + 1]) if "mpirun" in words else 1
+    done = command(*words[words.index("epifem") + 1 :], ranks=ranks, cwd=cwd)
+    assert done.returncode == 0, done.stderr
+    assert expected in done.stdout
+    return done
 
 
-def test_study_in_the_readme_invades_and_keeps_its_population():
-    study = epifem.load(tomllib.loads(blocks("README.md", "toml")[0]))
-    history = epifem.run(study).history.totals
-    assert epifem.r0(study).r0 > 1
-    assert history["S"] + history["I"] == pytest.approx(history["S"][0] + history["I"][0])
+@pytest.fixture
+def clone(tmp_path):
+    """A folder with the README's study where a clone has it."""
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs/highway.toml", tmp_path / "docs")
+    return tmp_path
+
+
+@pytest.mark.parametrize("line", lines("docs/thresholds.md"))
+def test_worked_example_prints_what_its_comment_says(line):
+    follow(line, ROOT)
+
+
+def test_readme_shows_its_study_and_its_commands_draw_its_picture(clone):
+    assert blocks("README.md", "toml") == [(clone / "docs/highway.toml").read_text("utf-8")]
+    assert not any(follow(line, clone).stderr for line in lines("README.md")[:2])
+    assert differs(clone / "results/highway/figures/snapshots-I.png") < 6
+
+
+def differs(path):
+    """The mean difference from the README's picture, out of 255, once the text is blurred."""
+    ours, shown = (Image.open(file).convert("RGB") for file in (path, ROOT / "docs/highway.png"))
+    return np.abs(np.subtract(ours.resize((40, 26)), shown.resize((40, 26)), dtype=float)).mean()
+
+
+def test_page_on_reports_remakes_the_picture(clone, monkeypatch):
+    monkeypatch.chdir(clone)
+    exec(blocks("docs/reports.md", "python")[0])
+    assert differs("docs/highway.png") < 1
+    assert not (clone / "results").exists()
+
+
+def test_commands_on_the_page_on_reports_work(tmp_path):
+    for line in lines("docs/reports.md"):
+        follow(line, tmp_path)
+    listed = re.findall(r"`([\w-]+)`", (ROOT / "docs/reports.md").read_text("utf-8"))
+    drawn = {file.stem for file in tmp_path.glob("results/rabies/figures/*.pdf")}
+    assert {"mode", "sensitivity"} <= drawn <= set(listed)
+
+
+def test_tutorial_goes_from_equations_to_paraview(tmp_path):
+    for name, text in zip(("mange", "trail"), blocks("docs/tutorial.md", "toml"), strict=True):
+        (tmp_path / f"{name}.toml").write_text(text, "utf-8")
+    assert not any(follow(line, tmp_path).stderr for line in lines("docs/tutorial.md"))
+    summary = json.loads((tmp_path / "results/mange/summary.json").read_text("utf-8"))
+    assert summary["front_speed"] == pytest.approx(2 * (8 * (0.75 * 4 - 1)) ** 0.5, rel=0.02)
+    drawn = {file.stem for file in tmp_path.glob("results/mange/figures/*.png")}
+    assert {"space-time-I", "front", "arrival"} <= drawn
+    assert (tmp_path / "results/trail/roads.pvd").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
+    targets = re.findall(r"]\(([\w./-]+)[#)]", page.read_text("utf-8"))
+    assert not [target for target in targets if not (page.parent / target).exists()]
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
 
 
 def test_python_example_runs():
