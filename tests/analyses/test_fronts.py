@@ -32,7 +32,7 @@ def test_rabies_front_has_the_linear_speed():
 
 
 def test_front_along_a_fast_road_has_the_linear_speed(tmp_path):
-    domain = {"domain.x": [0, 90], "domain.depth": 6, "domain.size": 1.6, "time.end": 24}
+    domain = {"domain.x": [0, 90], "domain.depth": 12, "domain.size": 1.6, "time.end": 24}
     run = epifem.run(tracked("kpp_road", "w", 0.1, **domain, **{"output.every": 12}), out=tmp_path)
     assert run.front_speed == pytest.approx(
         REFERENCES["road_speed_kpp_halfplane"]["speed_D10"][0], 0.02

@@ -96,7 +96,7 @@ def test_hosts_on_the_road_do_not_deplete_a_half_plane():
     compartments = {
         "S": {"rate": "-2*S*I + I", "diffusion": 1},
         "I": {"rate": "2*S*I - I", "new_infections": "2*S*I", "diffusion": 1},
-        "s": on_road | {"exchange": {"S": "50*S - s"}},
+        "s": on_road | {"exchange": {"S": "5000*S - s"}},
         "i": on_road | {"exchange": {"I": "I - i"}, "infected": True},
     }
     check(study(compartments, HALF_PLANE, initial={"S": 1}), "road_speed_kpp_halfplane", "_D10")
@@ -137,7 +137,8 @@ def test_seasons_pulses_and_a_breathing_habitat():
 def test_seasons_that_scale_all_rates_keep_the_speed_along_a_road():
     season = "(1 + 0.8*sin(2*pi*t))"
     values = dict.fromkeys(("r", "d", "nu", "mu"), season) | {"D": f"10*{season}", "time.period": 1}
-    check(epifem.load("kpp_road").with_values(values), "road_speed_kpp_halfplane", "_D10")
+    strip = {"domain": SQUARE | {"y": [0, 2]}, "roads": {"road": {"side": "bottom"}}}
+    check(epifem.load("kpp_road").with_values(values | strip), "road_speed_kpp_strip", "_H2_D10")
 
 
 def test_no_front_below_the_threshold():

@@ -13,22 +13,20 @@ from epifem.analyses.accuracy import DEFAULT_ACCURACY, Headlines, Refined, Resol
 from epifem.analyses.carry import Carry
 from epifem.analyses.dispersion import Dispersion, Least, least_speed
 from epifem.analyses.infection import Samples, check_marking, infected_rows
-from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Columns, Result
+from epifem.analyses.sections import dispersion_of, meshes_of, sections_of
 from epifem.arrays import Floats
 from epifem.errors import StudyError
 from epifem.geometry.features import lattice
 from epifem.geometry.habitat import open_habitat
 from epifem.parallel import Comm, on_root
 from epifem.study import section as sections
-from epifem.study.domain import SIDES, HalfPlane
 from epifem.study.regime import Regime, frozen_warnings, regime_of
 from epifem.study.section import TRACK_INSTEAD, Section
 from epifem.study.study import Study, require_compartments
 
 _EIGENVALUE_NOISE = 1e-10
 _NO_GROWTH = 1e-9  # of the removal rate
-_TAIL = 1e6  # how many times deeper a half-plane's hosts go than its infected
 _CURVE = np.geomspace(1 / 3, 3, 21)  # times the decay rate
 
 
@@ -138,12 +136,12 @@ def _speed(
 def _fronts(study: Study, bounds: Floats, regime: Regime, at: float | None) -> Refined[_Outcome]:
     """The fronts into the hosts that [initial] puts ahead, which must be alike all along."""
     x, *others = uniformity.places_ahead(study, bounds)
-    refined = _refined(study, *_sections(study, bounds, regime, at, x), at)
+    refined = _refined(study, *sections_of(study, bounds, regime, at, x), at)
     parts = refined.outcome.parts
     allowed = 1e-3 * (abs(_rate(parts, 0.0)) + 1e-2 * parts[0].at(0.0).removal)
     for other in others:
-        own = _sections(study, bounds, regime, at, other)[0]
-        there = [_dispersion(s, at, refined.resolution) for s in own]
+        own = sections_of(study, bounds, regime, at, other)[0]
+        there = [dispersion_of(s, at, refined.resolution) for s in own]
         if abs(_rate(there, 0.0) - _rate(parts, 0.0)) > allowed:
             raise study.document.error(
                 ("initial",), f"leads to a disease-free state that varies along x. {TRACK_INSTEAD}"
@@ -151,81 +149,19 @@ def _fronts(study: Study, bounds: Floats, regime: Regime, at: float | None) -> R
     return refined
 
 
-def _sections(
-    study: Study, bounds: Floats, regime: Regime, at: float | None, x: float
-) -> tuple[list[Section], float]:
-    """Those whose largest s(k) is the study's, the finest last, and the error of their depth."""
-    model, dimension = study.model, bounds.shape[1]
-    if dimension == 1:
-        return [sections.line(study, 1, x)], 0.0
-    on_roads = [c for c in model.compartments if c.road]
-    if not sections.is_rectangle(study.domain):
-        for c in on_roads[:1]:
-            raise study.document.error(
-                ("compartments", c.name, "on"),
-                f"is a road in a habitat that is not a rectangle or a half-plane. {TRACK_INSTEAD}",
-            )
-        uniformity.require_uniform(study, bounds, regime.times, axis=1)
-        return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
-    model.require_boundaries([*SIDES, "all"])
-    strip = sections.strip(study, x)
-    is_layered = (
-        on_roads
-        or any(c.conditions or any(c.velocity) for c in strip.study.model.compartments)
-        or uniformity.varying(study, bounds, regime.times, axis=1)
-        or uniformity.hosts_vary(strip.study)
-    )
-    if not is_layered:
-        return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
-    if not isinstance(study.domain, HalfPlane):
-        return [strip], 0.0
-    for c in model.compartments:
-        if any(model.coefficient(b).at(regime.t, bounds).any() for b in c.velocity[1:]):
-            raise study.document.error(
-                ("compartments", c.name, "velocity"),
-                "has a part across the road, which has no half-plane speed. Use a rectangle.",
-            )
-    uniformity.require_far_field(study, bounds, regime.times)
-    far = [sections.line(study, 2, x, uniformity.FAR * bounds[1, 1])]
-    width, pace = bounds[1, 1] / 10, 0.0
-    if any(c.infected for c in far[0].study.model.compartments):
-        field = _dispersion(far[0], at, Resolution(0, 1, study.time.tolerance))
-        pace = max(abs(field.at(0.0).growth_rate), 1e-3 * field.at(0.0).removal)
-        pace = min(pace, 1e3 * field.at(0.0).removal)
-        width = math.sqrt(field.diffusion / pace) or width
-    else:
-        far = []
-    # Cutting the half-plane off at a depth changes a growth rate by at most D / depth².
-    accuracy = study.solver.accuracy or DEFAULT_ACCURACY
-    depth = 3 * width / math.sqrt(accuracy)
-    deep = sections.deepened(strip, width, depth, pace, _TAIL * depth)
-    return [*far, deep], (width / depth) ** 2
-
-
-def _meshes(section: Section, at: float | None) -> Meshes:
-    return Meshes(section.study, MPI.COMM_SELF, long_run=True, at=at)
-
-
-def _dispersion(section: Section, at: float | None, resolution: Resolution) -> Dispersion:
-    meshes = _meshes(section, at)
-    return Dispersion(
-        section, meshes, replace(resolution, level=min(resolution.level, meshes.finest))
-    )
-
-
 def _refined(study: Study, own: list[Section], doubt: float, at: float | None) -> Refined[_Outcome]:
     last = own[-1]
     if study.solver.size is None:  # a line's one cell is not a size that the user gave
         solver = replace(last.study.solver, accuracy=study.solver.accuracy or DEFAULT_ACCURACY)
         last = replace(last, study=replace(last.study, solver=solver))
-    meshes, sides = _meshes(last, at), (1, -1)[: 1 + any(b != 0 for _, b in last.along.values())]
+    meshes, sides = meshes_of(last, at), (1, -1)[: 1 + any(b != 0 for _, b in last.along.values())]
     far: dict[float, list[Dispersion]] = {}
     solved: dict[Resolution, _Outcome] = {}
 
     def solve(resolution: Resolution) -> _Outcome:
         key = replace(resolution, is_candidate=False)
         if key.tolerance not in far:
-            far[key.tolerance] = [_dispersion(s, at, replace(key, degree=1)) for s in own[:-1]]
+            far[key.tolerance] = [dispersion_of(s, at, replace(key, degree=1)) for s in own[:-1]]
         if key not in solved:
             earlier = list(solved.values())[-1].fronts if solved else []
             parts = [*far[key.tolerance], Dispersion(last, meshes, key)]

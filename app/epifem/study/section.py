@@ -96,11 +96,13 @@ def strip(study: Study, x: float) -> Section:
     )
 
 
-def deepened(section: Section, width: float, open_at: float, loss: float, end: float) -> Section:
+def deepened(
+    section: Section, width: float, open_at: float, loss: float, hosts: Mapping[str, float | None]
+) -> Section:
     """A half-plane's section, for fronts of some width, with the infected lost past a depth.
 
-    The loss separates the mode on the road from the many far from it. The hosts go on to the `end`,
-    so that those on the road do not deplete them.
+    The loss separates the mode on the road from the many far from it. So that the road does not
+    deplete the `hosts`, they end at their amounts in the far field, or else go on much further.
     """
     study = section.study
     assert isinstance(study.domain, Interval)
@@ -108,7 +110,16 @@ def deepened(section: Section, width: float, open_at: float, loss: float, end: f
     open_at = max(open_at, 2 * depth)
     size = study.solver.size or width / 2
     roads = tuple(replace(road, size=min(road.size or size, size)) for road in study.roads)
-    deep = replace(study, domain=Deep((0.0, depth), max(end, 3 * open_at)), roads=roads)
+
+    def supplied(c: Compartment) -> Compartment:
+        if (amount := hosts.get(c.name)) is None or c.diffusion == 0:
+            return c
+        supply = Condition(_ENDS["top"], "fixed", f.Quotient(amount, RHO**2))
+        return replace(c, conditions=(*c.conditions, supply))
+
+    model = replace(study.model, compartments=tuple(map(supplied, study.model.compartments)))
+    domain = Deep((0.0, depth), open_at * (1000 if None in hosts.values() else 5))
+    deep = replace(study, model=model, domain=domain, roads=roads)
     share = f.Min(1, f.Max(0, REFERENCE[0] / open_at - 1))
     return Section(deep, section.along, loss * share)
 

@@ -1,0 +1,99 @@
+"""Which cross-sections give s(k): the line, a strip, or a deep strip and its far field."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from epifem.analyses import uniformity
+from epifem.analyses.accuracy import DEFAULT_ACCURACY, Resolution
+from epifem.analyses.disease_free import background
+from epifem.analyses.dispersion import Dispersion
+from epifem.analyses.meshing import Meshes
+from epifem.arrays import Floats
+from epifem.study import section as sections
+from epifem.study.domain import SIDES, HalfPlane
+from epifem.study.regime import Regime
+from epifem.study.section import TRACK_INSTEAD, Section
+from epifem.study.study import Study
+
+
+def sections_of(
+    study: Study, bounds: Floats, regime: Regime, at: float | None, x: float
+) -> tuple[list[Section], float]:
+    """Those whose largest s(k) is the study's, the finest last, and the error of their depth."""
+    model, dimension = study.model, bounds.shape[1]
+    if dimension == 1:
+        return [sections.line(study, 1, x)], 0.0
+    on_roads = [c for c in model.compartments if c.road]
+    if not sections.is_rectangle(study.domain):
+        for c in on_roads[:1]:
+            raise study.document.error(
+                ("compartments", c.name, "on"),
+                f"is a road in a habitat that is not a rectangle or a half-plane. {TRACK_INSTEAD}",
+            )
+        uniformity.require_uniform(study, bounds, regime.times, axis=1)
+        return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
+    model.require_boundaries([*SIDES, "all"])
+    strip = sections.strip(study, x)
+    is_layered = (
+        on_roads
+        or any(c.conditions or any(c.velocity) for c in strip.study.model.compartments)
+        or uniformity.varying(study, bounds, regime.times, axis=1)
+        or uniformity.hosts_vary(strip.study)
+    )
+    if not is_layered:
+        return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
+    if not isinstance(study.domain, HalfPlane):
+        return [strip], 0.0
+    return _half_plane(study, strip, bounds, regime, at, x)
+
+
+def _half_plane(
+    study: Study, strip: Section, bounds: Floats, regime: Regime, at: float | None, x: float
+) -> tuple[list[Section], float]:
+    """The far field, and a strip deep enough to hold any mode that clings to the road."""
+    model = study.model
+    for c in model.compartments:
+        if any(model.coefficient(b).at(regime.t, bounds).any() for b in c.velocity[1:]):
+            raise study.document.error(
+                ("compartments", c.name, "velocity"),
+                "has a part across the road, which has no half-plane speed. Use a rectangle.",
+            )
+    uniformity.require_far_field(study, bounds, regime.times)
+    far = [sections.line(study, 2, x, uniformity.FAR * bounds[1, 1])]
+    width, pace, hosts = bounds[1, 1] / 10, 0.0, {}
+    if any(c.infected for c in far[0].study.model.compartments):
+        field = dispersion_of(far[0], at, Resolution(0, 1, study.time.tolerance))
+        growth, removal = field.at(0.0).growth_rate, field.at(0.0).removal
+        pace = min(max(abs(growth), 1e-3 * removal), 1e3 * removal)
+        width, hosts = math.sqrt(field.diffusion / pace) or width, _steady_amounts(field)
+    else:
+        far = []
+    # Cutting the half-plane off at a depth changes a growth rate by at most D / depth².
+    depth = 3 * width / math.sqrt(study.solver.accuracy or DEFAULT_ACCURACY)
+    return [*far, sections.deepened(strip, width, depth, pace, hosts)], (width / depth) ** 2
+
+
+def _steady_amounts(field: Dispersion) -> dict[str, float | None]:
+    """ρ² times each host's density in the far field, or None if that varies in time."""
+    model = field.section.study.model
+    amounts = [model.rho.value(t) ** 2 * field.state.at(t)[:, 0] for t in field.regime.times]
+    hosts = background(model).names
+    return {
+        name: float(own[0]) if np.ptp(own) <= 1e-9 * abs(own[0]) else None
+        for name, own in zip(model.names, np.transpose(amounts), strict=True)
+        if name in hosts
+    }
+
+
+def meshes_of(section: Section, at: float | None) -> Meshes:
+    return Meshes(section.study, MPI.COMM_SELF, long_run=True, at=at)
+
+
+def dispersion_of(section: Section, at: float | None, resolution: Resolution) -> Dispersion:
+    meshes = meshes_of(section, at)
+    return Dispersion(
+        section, meshes, replace(resolution, level=min(resolution.level, meshes.finest))
+    )
