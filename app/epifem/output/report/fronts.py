@@ -44,7 +44,8 @@ def _position(results: Results) -> Chart:
     if (speed := results.summary.get("front_speed")) is not None and np.isfinite(position[-1]):
         late = np.array([t[-1] / 2, t[-1]])
         axes, slope = figure.axes[0], position[-1] + speed * (late - t[-1])
-        axes.legend(axes.plot(late, slope, **GUIDE), [f"Fitted final speed {speed:.4g}"])
+        axes.set_ylim(axes.get_ylim())
+        axes.legend(axes.plot(late, slope, **GUIDE), [f"Slope of the fitted speed, {speed:.4g}"])
     return figure
 
 
@@ -78,9 +79,9 @@ def _dispersion(results: Results) -> Chart:
     figure = curves.curves(table["decay_rate"], speeds, "Decay rate $k$", "Speed $c(k)$")
     axes = figure.axes[0]
     if least is not None and (decay := results.summary.get("decay_rate")):
-        axes.plot(decay, least, "o", color=COLOURS[1], ms=5, label=f"Least speed {least:.5g}")
+        axes.plot(decay, least, "o", color=COLOURS[1], ms=5, label=f"Least speed, {least:.5g}")
         if (without := results.summary.get("speed_without_road")) is not None:
-            axes.axhline(without, **GUIDE, label=f"Without the road {without:.5g}")
+            axes.axhline(without, **GUIDE, label=f"Without the road, {without:.5g}")
         axes.set_ylim(min(0, 1.5 * least), min(axes.get_ylim()[1], 3 * abs(least)) or None)
         axes.legend(loc="upper center")
     return figure
