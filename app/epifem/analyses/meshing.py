@@ -118,6 +118,10 @@ class Meshes:
             return vertices + cells * (2**refinements * (1 + 2 * cubic) - 1)
         ends = np.sort(mesh.corners[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
         edges = len(np.unique(ends[:, 0] * len(mesh.points) + ends[:, 1]))
+        if refinements and self.study.inputs.land:
+            from epifem.geometry.maps import growth_in_cells  # imports Gmsh
+
+            return round(self.nodes(mesh, 0) * growth_in_cells(mesh, refinements))
         for _ in range(refinements):
             vertices, edges, cells = vertices + edges, 2 * edges + 3 * cells, 4 * cells
         return vertices + cubic * (2 * edges + 3 * cells)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epifem.analyses.placement import probes
 from epifem.arrays import Floats
 from epifem.errors import StudyError, suggestion
 from epifem.fem.probes import Probes
@@ -70,7 +71,7 @@ class Gauges:
 
     def __init__(self, system: System, study: Study) -> None:
         self.system, self.names = system, study.model.names
-        self._probes = Probes(system.space, study.output.probes, study.document)
+        self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
         self._formulas = study.output.integrals
         self._integrands = system.formulas(list(self._formulas.values()))
         self._over = [system.space.regions[study.model.road_of(f)] for f in self._formulas.values()]

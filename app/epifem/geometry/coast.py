@@ -33,7 +33,7 @@ def simplified(outline: Any, tolerance: float, name: str) -> tuple[Rings, tuple[
     for share in (1, 0.5, 0.25, 0.1, 0.01, 0):
         # A small ring keeps detail by its own measure, so that it stays more than a line.
         own = share * np.minimum(tolerance, np.sqrt(np.abs(areas)) / 5)
-        rings = _pruned(_sparse(true, own), own)
+        rings = _balanced(_pruned(_sparse(true, own), own), true, own)
         rings = _widened(_pruned(_blunted(rings, own), own), own)
         rings = rings.moved(lambda is_free, rings=rings: _with_areas(rings, areas, is_free))
         if rings.shape.is_valid and np.abs(rings.areas - areas).sum() < _AREA_ERROR * area:
@@ -92,6 +92,23 @@ def _pruned(rings: Rings, tolerances: Floats) -> Rings:
             break
         rings = fewer
     return rings
+
+
+def _balanced(rings: Rings, true: Rings, tolerances: Floats) -> Rings:
+    """With each point moved so that the edges beside it gain as much land as they cut off."""
+    places, kept = true.points @ [1, 1j], rings.points @ [1, 1j]
+    order = np.argsort(places)
+    origins = order[np.searchsorted(places[order], kept)]
+    swept = (places.conj() * places[true.after]).imag / 2
+    before, ends = np.cumsum(swept) - swept, origins[rings.after]
+    along = before[ends] - before[origins] + (ends <= origins) * true.areas[true.ring[origins]]
+    lost = along - (kept.conj() * kept[rings.after]).imag / 2
+    leaving, arriving, _ = _corners(rings)
+    per_length = (lost + lost[rings.before]) / (abs(leaving + arriving) + 1e-300)
+    normals = -1j * (leaving + arriving) / (abs(leaving + arriving) + 1e-300)
+    most = tolerances[rings.ring]
+    push = np.clip(per_length, -most, most) * normals
+    return rings.moved(lambda is_free: _pairs(kept + push * is_free))
 
 
 def _corners(rings: Rings) -> tuple[Any, Any, Floats]:

@@ -21,8 +21,7 @@ from epifem.gis.nearest import lengths
 from epifem.gis.table import of_dimension
 from epifem.study.roads import Road
 
-# However large the cells are asked to be, these shares of the extent bound them and the detail.
-_COARSEST_CELL, _COARSEST_DETAIL = 1 / 8, 1 / 20
+_COARSEST = 1 / 10  # of the extent: larger cells would not leave the map's shape
 # As shares of the size: how far the coast may move, and the edges at a road's free end and fork.
 _COAST, _AT_END, _AT_JUNCTION = 1 / 5, 1 / 4, 1 / 2
 _SHORTEST = 1 / 6
@@ -35,13 +34,12 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
     So an error estimate, which compares refinements, also sees what simplifying them costs.
     """
     extent, scale = np.ptp(land.bounds, axis=0).max(), 0.5**plan.refinements
-    size = scale * min(plan.size, _COARSEST_CELL * extent)
-    detail = min(size, scale * _COARSEST_DETAIL * extent)
+    size = scale * min(plan.size, _COARSEST * extent)
     along = [min(size, scale * (road.size or np.inf)) for road in plan.roads]
-    coast, lost = simplified(land.outline, _COAST * detail, name)
+    coast, lost = simplified(land.outline, _COAST * size, name)
     drawn = {k: _lines(road) for k, road in enumerate(plan.roads) if road.lines}
     clipped = {k: _clipped(lines, land.outline) for k, lines in drawn.items()}
-    finest = min([detail, *(along[k] for k in drawn)])
+    finest = min([size, *(along[k] for k in drawn)])
     sketch = joined(Sketch.of(coast), coast.shape, clipped, finest)
     owners = _owners(coast, plan.roads)
     spots = np.reshape(plan.spots, (-1, 3))
@@ -76,13 +74,26 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
     return replace(mesh, groups=groups, notes=(*land.notes, *lost, *notes))
 
 
+def growth_in_cells(mesh: Mesh, refinements: int) -> float:
+    """About how many times as many cells a map has once it is refined.
+
+    Cells that are small for the sake of the coast or the roads double, and the others quadruple.
+    """
+    a, b, c = (mesh.points @ [1, 1j])[mesh.cells.T]
+    areas = np.abs(((b - a) * (c - a).conj()).imag)
+    lines = np.concatenate([mesh.outline, *mesh.roads.values()])
+    inland = ~np.isin(mesh.cells, lines).any(axis=1) & (areas > areas.max() / 100)
+    share = min(max(inland.mean(), 1.5 * areas.mean() / areas.max()), 1)
+    return float(share * 4**refinements + (1 - share) * 2**refinements)
+
+
 def tidied_roads(plan: Plan, bounds: Floats) -> Plan:
     """The plan for a shape, with the roads that come from files made fit for its mesh."""
     read = {k: road for k, road in enumerate(plan.roads) if road.key == "file"}
     if not read:
         return plan
     extent = np.ptp(bounds, axis=0).max()
-    size = min(_COARSEST_DETAIL * extent, plan.size, *(r.size or np.inf for r in read.values()))
+    size = min(_COARSEST * extent, plan.size, *(r.size or np.inf for r in read.values()))
     around = shapely.box(*(bounds[0] - extent), *(bounds[1] + extent))
     lines = {k: _clipped(_lines(road), around) for k, road in read.items()}
     sketch, roads = joined(Sketch.of(None), None, lines, size), list(plan.roads)
