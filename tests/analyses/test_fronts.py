@@ -37,7 +37,7 @@ def test_front_along_a_fast_road_has_the_linear_speed(tmp_path):
     assert run.front_speed == pytest.approx(
         REFERENCES["road_speed_kpp_halfplane"]["speed_D10"][0], 0.02
     )
-    assert [w.split()[4] for w in run.warnings] == ["top"]
+    assert [w.split()[5] for w in run.warnings] == ["top"]
     arrival = pyvista.read(tmp_path / "arrival.pvd")[0]
     assert set(arrival.celltypes) == {pyvista.CellType.LINE}
     assert (tmp_path / "front.csv").read_text().splitlines()[1] == "0.0,"
