@@ -8,6 +8,7 @@ writing the report of its folder `out`.
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,20 @@ from epifem.analyses import run as running
 from epifem.analyses import speed as spreading
 from epifem.analyses import steady as settling
 from epifem.analyses import sweep as sweeping
+from epifem.analyses.course import Observer
 from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.errors import EpifemWarning, StudyError
 from epifem.fem.system import System
+from epifem.output.checkpoint import FolderCheckpoints
+from epifem.output.contents import Request
 from epifem.output.folder import Folder
+from epifem.output.journal import Journal
 from epifem.output.paraview import Series, write_arrival
 from epifem.output.recorder import Recorder
 from epifem.output.report.files import ReportResult
-from epifem.output.table import SweepTable, write_tables
+from epifem.output.resume import NO_STUDY, earlier_in
+from epifem.output.table import write_tables
 from epifem.output.view import Album, Kept, ResultView
 from epifem.parallel import Comm, on_root, together
 from epifem.study.study import Study, from_document, load
@@ -43,25 +49,33 @@ type Progress = Callable[[str, float], None]
 
 
 def run(
-    study: StudyLike,
+    study: StudyLike | None = None,
     *,
     out: Out = None,
     force: bool = False,
+    resume: Out = None,
     report: bool = False,
     accuracy: float | None = None,
     progress: Progress | None = None,
     comm: Comm | None = None,
 ) -> running.RunResult:
-    """Simulate a study. With `out`, write its tables and its fields for ParaView there."""
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    """Simulate a study. With `out`, write its tables, fields and checkpoints there.
+
+    `resume` continues the run in a folder. A study is then needed only to give it a later end.
+    """
+    request = {"command": "run"}
+    study, folder, comm = _prepare(request, study, accuracy, out, force, report, comm, resume)
     album = Album(study)
-    observers: list[running.Observer] = [album, Recorder(folder)] if folder else [album]
+    observers: list[Observer] = [album, Recorder(folder)] if folder else [album]
     if progress:
         observers.append(_Reporter(progress, study.output.times[-1]))
-    result = running.run(study, comm, observers)
-    if folder and result._arrival and study.output.fields:
-        write_arrival(folder.path, result.t, result._arrival)
-    return _deliver("run", study, result, folder, report, album.kept)
+    with folder.held() if folder else nullcontext():
+        checkpoints = FolderCheckpoints(folder) if folder else None
+        with checkpoints.telling_of_failure() if checkpoints else nullcontext():
+            result = running.run(study, comm, observers, checkpoints=checkpoints)
+        if folder and result._arrival and study.output.fields:
+            write_arrival(folder.path, result.t, result._arrival)
+        return _deliver("run", study, result, folder, report, album.kept)
 
 
 def r0(
@@ -79,7 +93,7 @@ def r0(
 
     With `out`, write the mode, and with `sensitivity` the map of where transmission matters.
     """
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    study, folder, comm = _prepare({"command": "r0"}, study, accuracy, out, force, report, comm)
     result = invading.r0(study, comm, at, sensitivity)
     if folder:
         _write_state(folder, result._fields, at or 0.0)
@@ -98,7 +112,7 @@ def steady(
     comm: Comm | None = None,
 ) -> settling.SteadyResult:
     """The endemic steady state or periodic orbit, and its stability. With `out`, write it."""
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    study, folder, comm = _prepare({"command": "steady"}, study, accuracy, out, force, report, comm)
     result = settling.steady(study, comm, at, disease_free)
     if folder:
         _write_state(folder, result._fields, at or 0.0)
@@ -121,7 +135,7 @@ def speed(
 
     With `out`, write dispersion.csv and profile.csv.
     """
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    study, folder, comm = _prepare({"command": "speed"}, study, accuracy, out, force, report, comm)
     result = spreading.speed(study, comm, at, with_curve=True, profile=profile, wave_speed=speed)
     if folder:
         folder.begin()
@@ -141,7 +155,9 @@ def critical(
     comm: Comm | None = None,
 ) -> crossing.CriticalResult:
     """The value of a parameter or a dotted key, between two others, at which R0 = 1."""
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
+    study, folder, comm = _prepare(
+        {"command": "critical"}, study, accuracy, out, force, report, comm
+    )
     low, high = between
     result = crossing.critical(study, comm, key, (low, high), at)
     if folder:
@@ -150,34 +166,42 @@ def critical(
 
 
 def sweep(
-    study: StudyLike,
-    vary: Mapping[str, str | Iterable[Any]],
-    of: str = "r0",
+    study: StudyLike | None = None,
+    vary: Mapping[str, str | Iterable[Any]] | None = None,
+    of: str | None = None,
     *,
     at: float | None = None,
     out: Out = None,
     force: bool = False,
+    resume: Out = None,
     report: bool = False,
     accuracy: float | None = None,
     progress: Progress | None = None,
     comm: Comm | None = None,
 ) -> sweeping.SweepResult:
-    """A command at every combination of values. With `out`, write sweep.csv as it goes.
+    """A command, by default "r0", at every combination of values. With `out`, write sweep.csv.
 
     `vary` gives each key a sequence of values, or text such as "1:4:10" or "1:100:5:log".
+    `resume` continues the sweep in a folder, and needs no other argument.
     """
-    study, folder, comm = _prepare(study, accuracy, out, force, report, comm)
-    table = SweepTable(folder) if folder else None
+    values = {k: v if isinstance(v, str) else sweeping.listed(v) for k, v in (vary or {}).items()}
+    asked: Request = {"command": "sweep", "vary": values or None, "of": of, "at": at}
+    if resume is None:
+        asked = {**asked, "of": of or "r0"}
+    study, folder, comm = _prepare(asked, study, accuracy, out, force, report, comm, resume)
+    asked = folder.request if folder else asked
+    with folder.held() if folder else nullcontext():
+        journal = Journal(folder) if folder else None
 
-    def observe(rows: list[sweeping.Row], count: int) -> None:
-        if table:
-            table.update(rows, is_final=len(rows) == count)
-        if progress:
-            progress(f"{len(rows)} of {count} points", len(rows) / count)
+        def observe(rows: list[sweeping.Row], count: int) -> None:
+            if journal:
+                journal.update(rows, is_final=len(rows) == count)
+            if progress:
+                progress(f"{len(rows)} of {count} points", len(rows) / count)
 
-    return _deliver(
-        "sweep", study, sweeping.sweep(study, comm, vary, of, at, observe), folder, report
-    )
+        done = journal.done if journal else ()
+        result = sweeping.sweep(study, comm, asked["vary"], asked["of"], asked["at"], observe, done)
+        return _deliver("sweep", study, result, folder, report)
 
 
 def mesh(
@@ -191,7 +215,7 @@ def mesh(
     """Mesh a study's habitat, and measure it. With `out`, write mesh.msh and the parameters."""
     from epifem.geometry.files import write_msh  # imports Gmsh
 
-    study, folder, comm = _prepare(study, None, out, force, report, comm)
+    study, folder, comm = _prepare({"command": "mesh"}, study, None, out, force, report, comm)
     result = meshing.mesh(study, comm)
     if folder:
         if result.means:
@@ -212,7 +236,7 @@ def check(
     comm: Comm | None = None,
 ) -> checking.CheckResult:
     """Validate a study, and write out its transformed equations, F and V."""
-    study, folder, comm = _prepare(study, None, out, force, report, comm)
+    study, folder, comm = _prepare({"command": "check"}, study, None, out, force, report, comm)
     result = checking.check(study, comm, latex)
     if folder:
         folder.begin()
@@ -245,7 +269,7 @@ class _Reporter:
     def __init__(self, progress: Progress, end: float) -> None:
         self._progress, self._end, self._task = progress, end, ""
 
-    def start(self, system: System, is_candidate: bool) -> None:
+    def start(self, system: System, is_candidate: bool, earlier: Sequence[Snapshot]) -> None:
         doing = "Solving" if is_candidate else "Estimating the error"
         self._task = f"{doing} on {system.space.node_count} nodes"
 
@@ -257,9 +281,23 @@ class _Reporter:
 
 
 def _prepare(
-    given: StudyLike, accuracy: float | None, out: Out, force: bool, report: bool, comm: Comm | None
+    request: Request,
+    given: StudyLike | None,
+    accuracy: float | None,
+    out: Out,
+    force: bool,
+    report: bool,
+    comm: Comm | None,
+    resume: Out = None,
 ) -> tuple[Study, Folder | None, Comm]:
-    comm = MPI.COMM_WORLD if comm is None else comm
+    comm, earlier = MPI.COMM_WORLD if comm is None else comm, None
+    if resume is not None:
+        if force or (out is not None and Path(out).resolve() != Path(resume).resolve()):
+            raise StudyError("--resume goes on in its own folder. Remove --out and --force.")
+        earlier = on_root(comm, lambda: earlier_in(Path(resume)))
+        request, given, out = earlier.continued_by(request), given or earlier.study, resume
+    if given is None:
+        raise StudyError(NO_STUDY)
     if report and out is None:
         raise StudyError("A report needs a folder. Give `out` too, or use the result's plot().")
     with together(comm):
@@ -268,7 +306,12 @@ def _prepare(
             study = from_document(
                 study.document.with_values({"solver.accuracy": accuracy}, "accuracy")
             )
-    return study, None if out is None else Folder(Path(out), study, force, comm), comm
+        if earlier and comm.rank == 0:
+            earlier.require_same_study(study)
+    if out is None:
+        return study, None, comm
+    is_resumed = bool(earlier and earlier.has_begun)
+    return study, Folder(Path(out), study, request, force or bool(earlier), comm, is_resumed), comm
 
 
 def _write_state(folder: Folder, fields: Fields, t: float) -> None:
@@ -293,7 +336,7 @@ def _deliver[R: Result](
     if folder:
         result = replace(result, folder=str(folder.path))
         write_tables(folder, result._tables)
-        folder.finish(command, result.as_dict())
+        folder.finish(result.as_dict())
         if report:
             result = replace(result, report=_report(folder.path, folder.comm).report)
     for message in result.warnings:

@@ -31,6 +31,14 @@ class NumericalError(EpifemError):
         self.time = time
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal has stopped a run, whose state is saved. It is raised on all ranks together."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.status = 128 + signal
+
+
 class EpifemWarning(UserWarning):
     """Something that the user should know about a result."""
 

@@ -1,5 +1,7 @@
 """The lowest and the highest value of each compartment over a whole run."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from epifem.analyses.snapshot import without_dust
@@ -23,6 +25,10 @@ class Extremes:
     @property
     def maximum(self) -> Floats:
         return np.split(self._records, 2)[1]
+
+    def restore(self, minimum: Sequence[float], maximum: Sequence[float]) -> None:
+        """Take in the extremes of the time before a checkpoint."""
+        self._records = np.concatenate([np.negative(minimum), maximum])
 
     def see(self, densities: Floats) -> Floats:
         """Take in a state. Returns its negated minima, and then its maxima."""

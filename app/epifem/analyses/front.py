@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +39,21 @@ class Tracker:
         self.origin, self.reach, self.began = np.empty((0, space.dimension)), 0.0, math.inf
         self.samples: list[tuple[float, float]] = []
         self._is_counted = np.zeros(space.owned, bool)
-        self._last = stepper.t, self._values(stepper.t)
+        self._start, self._last = stepper.t, (stepper.t, self._values(stepper.t))
+
+    def saved(self) -> tuple[dict[str, Floats], dict[str, Any]]:
+        """Its state for a checkpoint: that at the nodes, and the rest. Local."""
+        began = None if self.began == math.inf else self.began
+        rest = {"origin": self.origin.tolist(), "reach": self.reach, "began": began}
+        nodal = {"arrival": self.arrival, "counted": self._is_counted.astype(float)}
+        return nodal, rest | {"samples": list(self.samples)}
+
+    def restore(self, nodal: Mapping[str, Floats], rest: Mapping[str, Any]) -> None:
+        """Go on from a state that was `saved`. Local."""
+        self.arrival, self._is_counted = nodal["arrival"], nodal["counted"] > 0
+        self.origin = np.reshape(rest["origin"], (-1, self._system.space.dimension))
+        self.reach, self.samples = rest["reach"], [(t, reach) for t, reach in rest["samples"]]
+        self.began = math.inf if rest["began"] is None else rest["began"]
 
     def see_step(self) -> None:
         """Take in the state at the start, or after a step or an event."""
@@ -53,7 +68,7 @@ class Tracker:
     def sample_until(self, t: float) -> None:
         """Note the front's place at the times for the fit, up to one within the last step."""
         stepper, interval = self._stepper, self._interval
-        last = self.samples[-1][0] if self.samples else 0.0
+        last = max(self.samples[-1][0] if self.samples else 0.0, self._start)
         while is_reached(due := (math.floor(last / interval + 1e-9) + 1) * interval, t):
             if not stepper.has_passed(due):
                 return

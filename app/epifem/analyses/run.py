@@ -2,44 +2,31 @@
 
 import dataclasses
 import time
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from epifem.analyses.accuracy import Headlines, Resolution, refine
 from epifem.analyses.carry import Carry
-from epifem.analyses.edges import Edges
-from epifem.analyses.extremes import Extremes
+from epifem.analyses.course import Course, Observer
 from epifem.analyses.front import Tracker
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.result import Result
-from epifem.analyses.snapshot import Fields, Gauges, Snapshot
+from epifem.analyses.resuming import Checkpoints
+from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.arrays import Floats
+from epifem.errors import NumericalError
 from epifem.fem.system import System
 from epifem.parallel import Comm
-from epifem.solvers.stepping import Control, Stepper
-from epifem.study.domain import HalfPlane
+from epifem.solvers.stepping import Control, Stepper, is_reached
 from epifem.study.model import Compartment
 from epifem.study.study import Study, require_compartments
 from epifem.study.timeline import Timeline
 
-_UNDERSHOOT = 0.02
-
-
-class Observer(Protocol):
-    """Watches a run from outside, on every rank. Automatic accuracy may start it several times."""
-
-    def start(self, system: System, is_candidate: bool) -> None:
-        """A solve begins. The last one that is a candidate gives the result."""
-
-    def step(self, t: float) -> None:
-        """A step has reached this time."""
-
-    def record(self, snapshot: Snapshot, fields: Fields) -> None:
-        """The state at an output time."""
+_UNDERSHOOT = 0.01  # of its maximum, below which a density is clearly negative
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,22 +74,45 @@ class RunResult(Result):
 
 @dataclass(frozen=True, eq=False)
 class _Outcome:
-    result: RunResult
+    """A solve that was not shown has no result."""
+
+    result: RunResult | None
     headlines: Headlines
 
 
 def run(
-    study: Study, comm: Comm, observers: Sequence[Observer] = (), carry: Carry | None = None
+    study: Study,
+    comm: Comm,
+    observers: Sequence[Observer] = (),
+    carry: Carry | None = None,
+    checkpoints: Checkpoints | None = None,
 ) -> RunResult:
-    """Simulate a study from t = 0 to its end. Collective."""
-    began = time.perf_counter()
+    """Simulate a study to its end, from t = 0 or from its checkpoints. Collective."""
+    began, kept = time.perf_counter(), checkpoints or Checkpoints()
     require_compartments(study)
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
     Timeline(study.model).check_growth(study.time.end)
-    meshes = Meshes(study, comm, carry)
-    refined = refine(meshes, lambda resolution: _simulate(meshes, resolution, observers))
-    result = refined.outcome.result
+    planned = replace(study, time=replace(study.time, end=kept.first_end or study.time.end))
+    meshes = Meshes(planned, comm, carry, kept=kept.meshes)
+    simulate, tried = partial(_simulate, study, meshes, observers, kept), []
+
+    def solve(resolution: Resolution) -> _Outcome:
+        tried.append(resolution)
+        was_superseded = resolution in kept and resolution != kept.shown
+        return simulate(resolution, resolution.is_candidate and not was_superseded)
+
+    try:
+        refined = refine(meshes, solve)
+    except NumericalError:
+        if kept.keeps and tried and tried[-1] != kept.shown:  # for the user to see what leads to it
+            simulate(kept.shown or replace(tried[-1], is_candidate=True), True)
+        raise
+    result = (
+        refined.outcome.result
+        or simulate(replace(refined.resolution, is_candidate=True), True).result
+    )
+    assert result
     warnings = (*result.warnings, *refined.warnings)
     if study.output.beyond:
         warnings += (f"output.times after time.end = {study.time.end:g} were left out.",)
@@ -111,77 +121,68 @@ def run(
     )
 
 
-def _simulate(meshes: Meshes, resolution: Resolution, observers: Sequence[Observer]) -> _Outcome:
-    study = meshes.study
+def _simulate(
+    study: Study,
+    meshes: Meshes,
+    observers: Sequence[Observer],
+    checkpoints: Checkpoints,
+    resolution: Resolution,
+    is_shown: bool,
+) -> _Outcome:
     tallies = [
         Compartment(f"∫{name}", formula, tally=name, road=study.model.road_of(formula))
         for name, formula in study.output.integrals.items()
     ]
     model = replace(study.model, compartments=(*study.model.compartments, *tallies))
     control = Control(resolution.tolerance, study.time.step, resolution.parts)
-    times = study.output.times if resolution.is_candidate else (0.0, study.output.times[-1])
-    with (
-        System(model, meshes.space(resolution.level, resolution.degree)) as system,
-        Stepper(system, system.initial(meshes.averages_initial), control) as stepper,
-    ):
-        gauges, extremes = Gauges(system, study), Extremes(stepper)
-        front = study.output.front if resolution.is_candidate else None
-        tracker = Tracker(stepper, front, study.time) if front else None
-        edges = None
-        if isinstance(study.domain, HalfPlane) and resolution.is_candidate:
-            edges = Edges(system, study.domain, system.densities(0.0, stepper.amounts))
-        snapshots: list[Snapshot] = []
-        pending = deque(times)
+    space, end = meshes.space(resolution.level, resolution.degree), study.output.times[-1]
+    is_afresh = is_shown and resolution != checkpoints.shown  # its outputs are not there
+    saved = None if is_afresh else checkpoints.load(resolution, space)
+    if saved and not is_reached(saved.t, end):
+        saved = None
+    if saved and "failure" in saved.numbers and not is_shown:
+        raise NumericalError(saved.numbers["failure"], saved.t)
+    with System(model, space) as system:
+        initial = system.initial(meshes.averages_initial)
+        t, amounts = (saved.t, saved.nodal["amounts"].ravel()) if saved else (0.0, initial)
+        with Stepper(system, amounts, control, t) as stepper:
+            course = Course(study, stepper, initial, is_shown)
+            del initial, amounts
+            if saved:
+                course.restore(saved)
+            with checkpoints.watching(resolution, is_shown):
+                course.follow(observers, checkpoints)
+            final, extremes = system.densities(end, stepper.amounts), course.extremes
+            highest = np.maximum(np.abs(extremes.minimum), np.abs(extremes.maximum))
+            values, floors = course.gauges.headlines(end, final, highest, extremes.minimum)
+            return _Outcome(
+                _result(study, course, stepper, final) if is_shown else None,
+                Headlines(values, floors, "fixed" if control.step else "adaptive"),
+            )
 
-        def record_due() -> None:
-            if tracker:
-                tracker.see_step()
-            while pending and stepper.has_passed(pending[0]):
-                t = pending.popleft()
-                densities = system.densities(t, stepper.at(t))
-                extremes.see(densities)
-                position = tracker.position(t, densities) if tracker else None
-                snapshots.append(replace(gauges.read(t, densities), front=position))
-                for observer in observers if resolution.is_candidate else ():
-                    observer.record(snapshots[-1], gauges.fields(t, densities))
-            if tracker:
-                tracker.sample_until(stepper.t)
-            if edges:
-                edges.see(stepper.t, system.densities(stepper.t, stepper.amounts), extremes.maximum)
 
-        for observer in observers:
-            observer.start(system, resolution.is_candidate)
-        record_due()
-        lowest_at_start = extremes.minimum
-        for _ in stepper.advance(times[-1], study.output.times):
-            extremes.see_step()
-            record_due()
-            for observer in observers:
-                observer.step(stepper.t)
-        final = system.densities(times[-1], stepper.amounts)
-        cumulative = system.totals(times[-1], final)[system.is_tally]
-        names, last = study.model.names, snapshots[-1]
-        result = RunResult(
-            t=last.t,
-            totals=last.totals,
-            probes=last.probes,
-            integrals=last.integrals,
-            cumulative=dict(zip(study.output.integrals, cumulative.tolist(), strict=True)),
-            minimum=dict(zip(names, extremes.minimum.tolist(), strict=False)),
-            maximum=dict(zip(names, extremes.maximum.tolist(), strict=False)),
-            steps=stepper.steps,
-            nodes=system.space.node_count,
-            history=_history(snapshots),
-            _fields=gauges.fields(last.t, final),
-            _left_out=() if front else ("front_speed", "front_position"),
-        )
-        warnings = _undershoots(result, lowest_at_start) + (edges.warnings if edges else ())
-        result = replace(result, warnings=warnings)
-        if tracker and front:
-            result = _with_front(result, tracker, front.compartment)
-        highest = np.maximum(np.abs(extremes.minimum), np.abs(extremes.maximum))
-        values, floors = gauges.headlines(last.t, final, highest, extremes.minimum)
-    return _Outcome(result, Headlines(values, floors, "fixed" if control.step else "adaptive"))
+def _result(study: Study, course: Course, stepper: Stepper, final: Floats) -> RunResult:
+    system, names, last = stepper.system, study.model.names, course.snapshots[-1]
+    cumulative, front = system.totals(last.t, final)[system.is_tally], study.output.front
+    result = RunResult(
+        t=last.t,
+        totals=last.totals,
+        probes=last.probes,
+        integrals=last.integrals,
+        cumulative=dict(zip(study.output.integrals, cumulative.tolist(), strict=True)),
+        minimum=dict(zip(names, course.extremes.minimum.tolist(), strict=False)),
+        maximum=dict(zip(names, course.extremes.maximum.tolist(), strict=False)),
+        steps=stepper.steps,
+        nodes=system.space.node_count,
+        history=_history(course.snapshots),
+        _fields=course.gauges.fields(last.t, final),
+        _left_out=() if front else ("front_speed", "front_position"),
+    )
+    warnings = _undershoots(result, course.lowest_at_start)
+    result = replace(result, warnings=warnings + (course.edges.warnings if course.edges else ()))
+    if course.tracker and front:
+        result = _with_front(result, course.tracker, front.compartment)
+    return result
 
 
 def _with_front(result: RunResult, tracker: Tracker, compartment: str) -> RunResult:
@@ -208,9 +209,10 @@ def _history(snapshots: list[Snapshot]) -> History:
 
 
 def _undershoots(result: RunResult, lowest_at_start: Floats) -> tuple[str, ...]:
+    rounding = 1e-9 * max(result.maximum.values())  # for a compartment that is never positive
     return tuple(
         f"{name} falls to {low:.3g}, against a maximum of {result.maximum[name]:.3g}. If it should "
         "stay positive, check its rate, lower domain.size, or set solver.degree = 1."
         for (name, low), start in zip(result.minimum.items(), lowest_at_start, strict=False)
-        if low < -_UNDERSHOOT * result.maximum[name] < 0 and start > 1e-6 * low
+        if low < -(_UNDERSHOOT * result.maximum[name] or rounding) and start > 1e-6 * low
     )

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -50,10 +50,12 @@ def sweep(
     of: str,
     at: float | None,
     observer: Callable[[list[Row], int], None],
+    done: Sequence[Row] = (),
 ) -> SweepResult:
     """Solve every combination of the values, the last key varying fastest. Collective.
 
     Each rank solves whole points. `observer` is told the rows so far, and how many there will be.
+    The first rows may be `done` already.
     """
     began = time.perf_counter()
     if of not in _COMMANDS:
@@ -87,22 +89,24 @@ def sweep(
             return row | {"failed": str(failure)}, failure.with_traceback(None)
         return row | {k: v for k, v in found.items() if k != "folder"} | {"failed": None}, None
 
-    rows: list[Row] = []
-    first_failure = None
-    for batch in itertools.batched(itertools.product(*axes), comm.size):
+    rows, first_failure = list(done), None
+    if rows:
+        observer(rows, count)
+    points = itertools.islice(itertools.product(*axes), len(rows), None)
+    for batch in itertools.batched(points, comm.size):
         with together(comm):
             mine = [solve(point) for point in batch[comm.rank : comm.rank + 1]]
         for row, failure in itertools.chain(*comm.allgather(mine)):
             rows.append(row)
             first_failure = first_failure or failure
         observer(rows, count)
-    failed = sum(bool(row["failed"]) for row in rows)
-    if first_failure and failed == count:
+    failures = [row["failed"] for row in rows if row["failed"]]
+    if first_failure and len(failures) == count:
         raise first_failure
     blank = dict.fromkeys(next(row for row in rows if not row["failed"]))
     warnings = list(dict.fromkeys(w for row in rows for w in row.get("warnings", ())))[:5]
-    if first_failure:
-        warnings.insert(0, f"{failed} of {count} points failed. The first: {first_failure}")
+    if failures:
+        warnings.insert(0, f"{len(failures)} of {count} points failed. The first: {failures[0]}")
     return SweepResult(
         of=of,
         keys=keys,
@@ -112,12 +116,19 @@ def sweep(
     )
 
 
+def listed(values: Iterable[Any]) -> list[Any]:
+    """Values as Python's own numbers. No more are taken than it needs to pass the limit."""
+    taken = itertools.islice(values, MAX_POINTS + 1)
+    return [
+        value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in taken
+    ]
+
+
 def _values(study: Study, key: str, given: str | Iterable[Any]) -> list[Any]:
     """The values of A:B:N, of A:B:N:log, of a list with commas, or of a sequence."""
     values: list[Any]
     if not isinstance(given, str):
-        taken = itertools.islice(given, MAX_POINTS + 1)
-        values = [v.item() if isinstance(v, np.generic) else v for v in taken]
+        values = listed(given)
     elif ":" not in given:
         values = [read_value(item) for item in given.strip().strip("[]").split(",") if item.strip()]
     else:

@@ -1,7 +1,7 @@
 """The `epifem` command. The solvers are imported only by the commands that need them."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,13 +17,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-StudyName = Annotated[
-    str,
-    typer.Argument(
-        metavar="STUDY",
-        help="A study file, or a library model's name.",
-        autocompletion=completion.studies,
-    ),
+_STUDY = typer.Argument(
+    metavar="STUDY",
+    help="A study file, or a library model's name.",
+    autocompletion=completion.studies,
+)
+StudyName = Annotated[str, _STUDY]
+Resume = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Continue the run or the sweep in this folder."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -64,10 +66,11 @@ def _options(
 
 @app.command()
 def run(
-    study: StudyName,
+    study: Annotated[str | None, _STUDY] = None,
     settings: Settings = None,
     out: Out = None,
     force: Force = False,
+    resume: Resume = None,
     report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
@@ -75,10 +78,14 @@ def run(
 ) -> None:
     """Simulate a study, and write its results folder."""
     with Session(json, debug) as session:
-        loaded = session.load(study, settings, accuracy)
-        with session.results_folder(out, study) as folder, session.progress() as progress:
-            result = epifem.run(loaded, out=folder, force=force, report=report, progress=progress)
-        session.report(result, summaries.run(loaded, result))
+        name, command = session.resumed(study, resume)
+        loaded = session.load(name, settings, accuracy)
+        with session.results_folder(out, name, not resume) as out, session.progress() as progress:
+            result: Any = (epifem.sweep if command == "sweep" else epifem.run)(
+                loaded, out=out, force=force, resume=resume, report=report, progress=progress
+            )
+        summary = summaries.sweep(result) if command == "sweep" else summaries.run(loaded, result)
+        session.report(result, summary)
 
 
 @app.command()
@@ -180,30 +187,45 @@ def critical(
 
 @app.command()
 def sweep(
-    study: StudyName,
+    study: Annotated[str | None, _STUDY] = None,
     vary: Annotated[
-        list[str],
+        list[str] | None,
         typer.Option(
             metavar="KEY=A:B:N", help="N values from A to B; A:B:N:log; or a,b,c. Repeatable."
         ),
-    ],
-    of: Annotated[str, typer.Option(metavar="COMMAND", help="r0, steady, speed or run.")] = "r0",
+    ] = None,
+    of: Annotated[
+        str | None, typer.Option(metavar="COMMAND", help="r0 (the default), steady, speed or run.")
+    ] = None,
     settings: Settings = None,
     at: At = None,
     out: Out = None,
     force: Force = False,
+    resume: Resume = None,
     report: Report = False,
     accuracy: Accuracy = None,
     json: Json = False,
     debug: Debug = False,
 ) -> None:
     """Repeat a command at every combination of some values."""
-    with Session(json, debug) as session, session.results_folder(out, study, report) as out:
-        loaded = session.load(study, settings, accuracy)
-        values = dict(assignment(text, "--vary") for text in vary)
-        with session.progress() as progress:
+    with Session(json, debug) as session:
+        name, _ = session.resumed(study, resume)
+        loaded = session.load(name, settings, accuracy)
+        values = dict(assignment(text, "--vary") for text in vary or ())
+        with (
+            session.results_folder(out, name, report and not resume) as out,
+            session.progress() as progress,
+        ):
             result = epifem.sweep(
-                loaded, values, of, at=at, out=out, force=force, report=report, progress=progress
+                loaded,
+                values,
+                of,
+                at=at,
+                out=out,
+                force=force,
+                resume=resume,
+                report=report,
+                progress=progress,
             )
         session.report(result, summaries.sweep(result))
 

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
@@ -12,12 +13,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from epifem.errors import EpifemError, EpifemWarning, StudyError, explained
+from epifem.errors import EpifemError, EpifemWarning, Interrupted, StudyError, explained
 
 if TYPE_CHECKING:
     from epifem.analyses.result import Result
     from epifem.study.study import Study
 
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
@@ -36,6 +38,7 @@ class Session:
 
     def __enter__(self) -> Self:
         self._catch_signals()
+        self._watch_signals()
         sys.stdout.flush()
         self._stdout = os.fdopen(os.dup(1), "w", encoding="utf-8")
         os.dup2(2, 1)
@@ -50,13 +53,13 @@ class Session:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if error is None:
             return
-        is_collective = isinstance(error, EpifemError)
+        is_collective = isinstance(error, EpifemError | Interrupted)
         if not is_collective and self.comm.rank:
             time.sleep(2 + self.comm.rank / 10)  # if a lower rank has failed too, it ends this one
         if self.comm.rank == 0 or not is_collective:
             if self._debug:
                 traceback.print_exception(error, file=sys.__stderr__)
-            print(explained(error), file=sys.__stderr__, flush=True)
+            print(error if is_collective else explained(error), file=sys.__stderr__, flush=True)
         if not is_collective and self.comm.size > 1:
             os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
             time.sleep(0.2)  # for mpirun to pass ours on
@@ -64,6 +67,18 @@ class Session:
         if self.comm.size > 1:
             self.comm.Barrier()  # mpirun may end rank 0 as soon as another rank has failed
         raise SystemExit(getattr(error, "status", 1))
+
+    def resumed(self, study: str | None, folder: Path | None) -> tuple[str, str | None]:
+        """The study to load, and the command that was given in a folder that is to be resumed."""
+        from epifem.output.resume import NO_STUDY, earlier_in
+        from epifem.parallel import on_root
+
+        if folder is not None:
+            earlier = on_root(self.comm, lambda: earlier_in(folder))
+            return study or str(earlier.study), earlier.request["command"]
+        if study is None:
+            raise StudyError(NO_STUDY)
+        return study, None
 
     def load(self, name: str, settings: list[str] | None, accuracy: float | None) -> "Study":
         """A study with its overrides."""
@@ -132,14 +147,32 @@ class Session:
             yield show
 
     def _catch_signals(self) -> None:
-        def leave(number: int, frame: object) -> None:
-            # An exception could land inside PETSc, or leave other ranks waiting.
-            self._stop_display()
-            print("Interrupted. Any outputs written so far are kept.", file=sys.stderr, flush=True)
-            os._exit(128 + number)
+        """A run takes these over while it steps. At any other time there is nothing to save."""
+        for number in _STOPS:
+            signal.signal(number, self._leave)
+        for number in (signal.SIGUSR1, signal.SIGPIPE):
+            signal.signal(number, signal.SIG_IGN)
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, leave)
+    def _leave(self, number: int, frame: object = None) -> None:
+        # An exception could land inside PETSc, or leave other ranks waiting.
+        self._stop_display()
+        print("Interrupted. Any outputs written so far are kept.", file=sys.stderr, flush=True)
+        os._exit(128 + number)
+
+    def _watch_signals(self) -> None:
+        """Python handles a signal only between its own instructions, and not during Gmsh's."""
+        heard, told = os.pipe()
+        os.set_blocking(told, False)
+        signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+
+        def watch() -> None:
+            while True:
+                number = os.read(heard, 1)[0]
+                if signal.getsignal(number) == self._leave:
+                    time.sleep(1)
+                    self._leave(number)
+
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def assignment(text: str, flag: str) -> tuple[str, str]:

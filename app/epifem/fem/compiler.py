@@ -21,6 +21,8 @@ from epifem.fem.cache import cached
 from epifem.parallel import Comm, together
 
 _FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
+# Beyond this many characters, as with dozens of age classes, -O3 takes longer than it saves.
+_LONG_SOURCE = 200_000
 _LIBRARY = "kernel.so"
 
 
@@ -67,6 +69,7 @@ def _build_library(source: str, folder: Path) -> None:
     # Not through a pipe: if the compiler ended early, PETSc would take SIGPIPE for a crash.
     (file := folder / "kernel.c").write_text(source)
     command = [*_compiler(), *_FLAGS, str(file), "-o", str(folder / _LIBRARY), "-lm"]
+    command += ["-O1"] * (len(source) > _LONG_SOURCE)
     done = subprocess.run(command, text=True, capture_output=True, check=False)
     file.unlink()
     if done.returncode:

@@ -8,6 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from epifem.arrays import Floats
+from epifem.errors import NumericalError
 from epifem.fem.blocks import Blocks
 from epifem.fem.boundary import Boundary
 from epifem.fem.jacobian import Jacobian
@@ -225,11 +226,15 @@ class System:
 
     def require_finite(self, t: float, values: Floats, keys: Sequence[Key]) -> None:
         """Refuse values, with a part for each key, that are not all numbers."""
+        error = self.model.document.error
         with together(self.comm):
             for position in np.flatnonzero(~np.isfinite(values))[:1]:
                 row, node = divmod(position, self.space.owned)
                 where = self.place(t, self.space.points[node])
-                raise self.model.document.error(keys[row], f"has no finite value at {where}. {FIX}")
+                if not 0 < t < np.inf:
+                    raise error(keys[row], f"has no finite value at {where}. {FIX}")
+                fault = error(keys[row], f"has no finite value at t = {t:.6g}, {where}. {FIX}")
+                raise NumericalError(str(fault), t)
 
     def _with_fixed(self, t: float, amounts: Floats) -> Floats:
         if not len(self.fixed):

@@ -17,10 +17,10 @@ from epifem.geometry.refine import refine
 from epifem.geometry.roads import with_roads
 from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.parallel import Comm, on_root
+from epifem.study.ceilings import MAX_CELLS
 from epifem.study.domain import Disc, DomainFile, Interval, Map, Polygon
 from epifem.study.study import Study, check_dimension
 
-MAX_CELLS = 50_000_000
 _SCRIPT = ".geo"
 
 

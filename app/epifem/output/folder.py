@@ -1,95 +1,155 @@
 """The results folder."""
 
+import fcntl
 import json
-import re
-from collections.abc import Mapping
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
-from epifem.errors import StudyError
+from epifem.errors import EpifemError, StudyError
+from epifem.output import contents
+from epifem.output.contents import CHECKPOINT, STARTING, STUDY, SUMMARY, Request
 from epifem.output.report.files import report_files
+from epifem.output.writing import write_whole
 from epifem.parallel import Comm, on_root
-from epifem.study.domain import DomainFile
 from epifem.study.study import Study, resolved_toml
 from epifem.version import __version__
 
 FORMAT = 1
-_SERIES = ("fields", "roads", "arrival")  # each is NAME.pvd, with its pieces in NAME/
-_FILES = (
-    "summary.json",
-    "study.toml",
-    "totals.csv",
-    "probes.csv",
-    *(f"{name}.pvd" for name in _SERIES),
-    "critical.csv",
-    "front.csv",
-    "dispersion.csv",
-    "profile.csv",
-    "mesh.msh",
-    "sweep.csv",
-)
-_PIECE = re.compile(r"\d{6,}(_\d+)?\.p?vtu")
-_HEADING = "# The study as epifem resolved it."
+_PATIENCE = 10.0  # seconds to wait for the ranks of a run that was just killed
 
 
 class Folder:
-    """Where a command writes. Nothing there is touched before `begin`. All is collective."""
+    """Where a command writes. No result there is touched before `begin`. All is collective.
 
-    def __init__(self, path: Path, study: Study, force: bool, comm: Comm) -> None:
-        self.path, self.study, self.comm = path, study, comm
+    If it `is_resumed`, the results in it are those of the same request, and are continued.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        study: Study,
+        request: Request,
+        force: bool,
+        comm: Comm,
+        is_resumed: bool = False,
+    ) -> None:
+        self.path, self.study, self.request, self.comm = path, study, request, comm
+        self.is_resumed, self._has_begun = is_resumed, False
         on_root(comm, lambda: self._check(force))
 
-    def begin(self) -> None:
-        """Remove any earlier results, and write the study."""
-        on_root(self.comm, self._begin)
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other runs out, and note the study at once, so that a killed start can resume."""
+        with ExitStack() as release:
+            made = on_root(self.comm, lambda: self._hold(release))
+            try:
+                yield
+            except EpifemError:
+                if self.comm.rank == 0 and not (self._has_begun or self.is_resumed):
+                    with suppress(OSError):
+                        (self.path / STARTING).unlink()
+                        for folder in made:
+                            folder.rmdir()
+                raise
 
-    def finish(self, command: str, fields: Mapping[str, Any]) -> None:
+    def begin(self) -> None:
+        """Remove any earlier results, and write the study. Only the first call does so."""
+        if not self._has_begun:
+            on_root(self.comm, self._begin)
+            self._has_begun = True
+
+    def rewind(self, keeps: Callable[[Path], bool]) -> None:
+        """Remove the outputs other than those to keep, and leave the checkpoints."""
+
+        def remove() -> None:
+            for file in self._earlier():
+                if file.parent != self.path / CHECKPOINT and not keeps(file):
+                    file.unlink()
+
+        on_root(self.comm, remove)
+
+    def finish(self, fields: Mapping[str, Any]) -> None:
         """Write summary.json, which is what marks a result as complete."""
-        about = {"command": command, "versions": _versions(), "ranks": self.comm.size}
-        text = json.dumps({"format": FORMAT, **about, **fields}, indent=2, ensure_ascii=False)
-        on_root(self.comm, lambda: write_whole(self.path / "summary.json", text + "\n"))
+        about = {"command": self.request["command"], "versions": _versions()}
+        summary = {"format": FORMAT, **about, "ranks": self.comm.size, **fields}
+        text = json.dumps(summary, indent=2, ensure_ascii=False)
+        on_root(self.comm, lambda: write_whole(self.path / SUMMARY, text + "\n"))
 
     def _earlier(self) -> list[Path]:
-        """The results that are there, other than any which the study reads."""
-        inside = (file for name in _SERIES for file in self.path.glob(f"{name}/*"))
-        pieces = (file for file in inside if _PIECE.fullmatch(file.name))
-        found = [*(self.path / name for name in _FILES), *pieces, *report_files(self.path)]
-        read = self.study.domain.path if isinstance(self.study.domain, DomainFile) else None
+        """The results that epifem wrote there, other than any which the study reads."""
+        earlier = contents.earlier_request(self.path)
+        found = contents.files_of(self.path, earlier["command"]) if earlier else []
+        read = set(self.study.inputs.paths.values())
         return [
             file
-            for file in found
-            if file.is_symlink() or (file.exists() and file.resolve() != read)
+            for file in (*found, *report_files(self.path))
+            if file.is_symlink() or not (file.is_dir() or (read and file.resolve() in read))
         ]
 
     def _check(self, force: bool) -> None:
-        if any(part.exists() and not part.is_dir() for part in (self.path, *self.path.parents)):
+        nearest = next(part for part in (self.path, *self.path.absolute().parents) if part.exists())
+        if not nearest.is_dir():
             raise StudyError(f"{self.path}: a file is in the way. Give --out a folder.")
-        own = self.path / "study.toml"
-        if own.is_file() and not own.read_bytes().startswith(_HEADING.encode()):
+        own, earlier = self.path / STUDY, set(self._earlier())
+        has_study = own.is_file() and contents.is_resolved_study(own)
+        foreign = [own] if own.exists() and not (has_study or self.is_resumed) else []
+        wanted = contents.files_of(self.path, self.request["command"])
+        for file in foreign + [file for file in wanted if file not in earlier]:
             raise StudyError(
-                f"{own}: was not written by epifem, and the results would replace it. "
-                "Give --out another folder."
+                f"{file}: was not written by epifem, or is read by the study, and the results "
+                "would replace it. Give --out another folder."
             )
-        if self._earlier() and not force:
+        if (earlier or has_study) and not force:
+            is_cut_short = not (self.path / SUMMARY).exists()
             raise StudyError(
                 f"{self.path}: already holds results. Give --out another folder, or replace them "
-                "with --force."
+                f"with --force.{' To finish them, use --resume.' * is_cut_short}"
             )
+        try:  # now, and not after a long solve
+            TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+
+    def _hold(self, release: ExitStack) -> list[Path]:
+        """Returns the folders that it had to make, the innermost first."""
+        made = [part for part in (self.path, *self.path.parents) if not part.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock, deadline = os.open(self.path, os.O_RDONLY), time.monotonic() + _PATIENCE
+        release.callback(os.close, lock)
+        while not _is_locked(lock):
+            if time.monotonic() > deadline:
+                raise StudyError(f"{self.path}: another run is writing there. Wait for it to end.")
+            time.sleep(0.05)
+        if not self.is_resumed:
+            self._write_study(STARTING)
+        return made
 
     def _begin(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
-        for file in self._earlier():
-            if file.name != "study.toml":
-                file.unlink()
-        write_whole(self.path / "study.toml", f"{_HEADING}\n{resolved_toml(self.study, self.path)}")
+        stale = [self.path / SUMMARY, *report_files(self.path)]
+        for file in stale if self.is_resumed else self._earlier():
+            file.unlink(missing_ok=True)
+        self._write_study(STUDY)
+        (self.path / STARTING).unlink(missing_ok=True)
+
+    def _write_study(self, name: str) -> None:
+        text = contents.heading(self.request) + resolved_toml(self.study, self.path)
+        write_whole(self.path / name, text)
 
 
-def write_whole(path: Path, text: str) -> None:
-    """Write a file so that it is never seen half written."""
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
+def _is_locked(descriptor: int) -> bool:
+    """Try to take a lock, which ends with the process."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # some cluster file systems have no locks
+        return not isinstance(error, BlockingIOError)
+    return True
 
 
 def claim_new_folder(parent: Path, name: str) -> Path:

@@ -4,9 +4,8 @@ They are written here because none of DOLFINx's writers gives named fields on a 
 compact form that ParaView and PyVista both read.
 """
 
-import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -16,10 +15,11 @@ from numpy.typing import NDArray
 from epifem.analyses.snapshot import Fields
 from epifem.arrays import Floats, Indices
 from epifem.fem.space import Space
-from epifem.parallel import Comm, together
+from epifem.output.writing import append, write_whole
+from epifem.parallel import Comm, on_root, together
 
 _OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian"{}>\n'
-_CLOSING = b"</Collection>\n</VTKFile>\n"
+_CLOSING = "</Collection>\n</VTKFile>\n"
 _CELL_TYPES = {1: 3, 2: 5}  # VTK's line and triangle
 
 type Packed = tuple[str, bytes]
@@ -71,6 +71,15 @@ class Series:
         for series, (points, values) in self._layout.parts(fields).items():
             self._collections[series].add(t, points, values)
 
+    def rewind(self, times: Sequence[float]) -> None:
+        """Go on after the times that an earlier run wrote."""
+        for collection in self._collections.values():
+            collection.rewind(times)
+
+    def holds(self, file: Path) -> bool:
+        """Whether a file of epifem's belongs to the times so far. Local."""
+        return any(collection.holds(file) for collection in self._collections.values())
+
 
 def write_arrival(folder: Path, t: float, arrival: Fields) -> None:
     """Write arrival.pvd, on the field or on the road of the compartment that was tracked."""
@@ -80,6 +89,13 @@ def write_arrival(folder: Path, t: float, arrival: Fields) -> None:
     nodes, cells = np.unique(pieces, return_inverse=True)
     collection = Collection(folder, name, space.comm, cells.reshape(pieces.shape))
     collection.add(t, arrival.points[nodes], {name: space.with_ghosts(times)[nodes]})
+
+
+def write_failure(folder: Path, t: float, fields: Fields) -> None:
+    """Write failure.pvd, in which a road's compartments are zero away from it."""
+    space = fields.space
+    values = {name: space.with_ghosts(nodal) for name, nodal in fields.values.items()}
+    Collection(folder, "failure", space.comm, space.pieces).add(t, fields.points, values)
 
 
 class Collection:
@@ -103,12 +119,22 @@ class Collection:
             pieces.mkdir(exist_ok=True)
             if comm.rank in self._ranks:
                 arrays = [_pack(name, array, "Float64") for name, array in values.items()]
-                (pieces / f"{stem}_{comm.rank}.vtu").write_bytes(self._piece(points, arrays))
+                write_whole(pieces / f"{stem}_{comm.rank}.vtu", self._piece(points, arrays))
         with together(comm):
             if comm.rank == 0:
-                (pieces / f"{stem}.pvtu").write_text(self._index(stem, list(values)), "utf-8")
-                self._append(f'<DataSet timestep="{t!r}" file="{self._name}/{stem}.pvtu"/>\n')
+                write_whole(pieces / f"{stem}.pvtu", self._index(stem, list(values)))
+                self._list([t], self._count)
         self._count += 1
+
+    def rewind(self, times: Sequence[float]) -> None:
+        on_root(self._comm, lambda: self._list(times, 0))
+        self._count = len(times)
+
+    def holds(self, file: Path) -> bool:
+        if file.parent != self._folder / self._name:
+            return self._count > 0 and file.name == f"{self._name}.pvd"
+        number = file.stem.partition("_")[0]
+        return number.isdecimal() and int(number) < self._count
 
     def _piece(self, points: NDArray, arrays: list[Packed]) -> bytes:
         xml = _OPENING.format(
@@ -143,15 +169,19 @@ class Collection:
         ]
         return "\n".join(lines)
 
-    def _append(self, entry: str) -> None:
+    def _list(self, times: Sequence[float], first: int) -> None:
+        """Put times in NAME.pvd, after its `first` entries."""
         path = self._folder / f"{self._name}.pvd"
-        if self._count == 0:
-            path.write_bytes(
-                (_OPENING.format("Collection", "") + "<Collection>\n").encode() + _CLOSING
+        entries = "".join(
+            f'<DataSet timestep="{t!r}" file="{self._name}/{number:06d}.pvtu"/>\n'
+            for number, t in enumerate(times, first)
+        )
+        if first:
+            append(path, entries, _CLOSING)
+        else:
+            write_whole(
+                path, f"{_OPENING.format('Collection', '')}<Collection>\n{entries}{_CLOSING}"
             )
-        with path.open("r+b") as file:
-            file.seek(-len(_CLOSING), os.SEEK_END)
-            file.write(entry.encode() + _CLOSING)
 
 
 def _pack(name: str, array: NDArray, kind: str, components: int = 1) -> Packed:

@@ -1,55 +1,69 @@
 """The observer that writes a run into its folder as it goes."""
 
 import csv
+import io
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
 from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.fem.system import System
 from epifem.output.folder import Folder
 from epifem.output.paraview import Series
+from epifem.output.writing import append, write_whole
 from epifem.parallel import on_root
 
 
 class Recorder:
-    """Writes the tables and the fields. Each new candidate starts them afresh."""
+    """Writes the tables and the fields. Each candidate starts them from its own earlier outputs."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
+        self._folder, self._has_rows = folder, False
         self._series: Series | None = None
 
-    def start(self, system: System, is_candidate: bool) -> None:
-        if is_candidate:
-            self._folder.begin()
-            if self._folder.study.output.fields:
-                self._series = Series(self._folder.path, system.space)
+    def start(self, system: System, is_candidate: bool, earlier: Sequence[Snapshot]) -> None:
+        if not is_candidate:
+            return
+        folder, self._has_rows = self._folder, False
+        tables = on_root(folder.comm, lambda: self._write(earlier)) if earlier else []
+        self._has_rows = bool(earlier)
+        series = self._series = (
+            Series(folder.path, system.space) if folder.study.output.fields else None
+        )
+        if series and earlier:
+            series.rewind([snapshot.t for snapshot in earlier])
+        folder.rewind(lambda file: file in tables or bool(series and series.holds(file)))
 
     def step(self, t: float) -> None:
         """Only the output times are written."""
 
     def record(self, snapshot: Snapshot, fields: Fields) -> None:
-        on_root(self._folder.comm, lambda: self._write_rows(snapshot))
+        on_root(self._folder.comm, lambda: self._write([snapshot]))
+        self._has_rows = True
         if self._series:
             self._series.add(snapshot.t, fields)
 
-    def _write_rows(self, snapshot: Snapshot) -> None:
-        time, path = {"t": snapshot.t}, self._folder.path
-        append_row(
-            path / "totals.csv",
-            {**time, "rho": snapshot.rho, **snapshot.totals, **snapshot.integrals},
-        )
-        probes = {f"{p}.{c}": v for p, values in snapshot.probes.items() for c, v in values.items()}
-        append_row(path / "probes.csv", {**time, **probes})
+    def _write(self, snapshots: Sequence[Snapshot]) -> list[Path]:
+        """Add rows to the tables, or begin them. Returns their paths."""
+        rows = [self._rows(snapshot) for snapshot in snapshots]
+        for path, first in rows[0].items():
+            text = io.StringIO()
+            lines: list[list[object]] = [] if self._has_rows else [[*first]]
+            lines += [[*row[path].values()] for row in rows]
+            csv.writer(text, lineterminator="\n").writerows(lines)
+            (append if self._has_rows else write_whole)(path, text.getvalue())
+        return list(rows[0])
+
+    def _rows(self, snapshot: Snapshot) -> dict[Path, dict[str, object]]:
+        probes = {
+            f"{probe}.{name}": value
+            for probe in self._folder.study.output.probes
+            for name, value in snapshot.probes[probe].items()
+        }
+        rows: dict[str, dict[str, object]] = {
+            "totals.csv": {"rho": snapshot.rho, **snapshot.totals, **snapshot.integrals},
+            "probes.csv": {**probes},
+        }
         if snapshot.front is not None:
-            position = "" if math.isnan(snapshot.front) else snapshot.front
-            append_row(path / "front.csv", {**time, "position": position})
-
-
-def append_row(path: Path, row: Mapping[str, object]) -> None:
-    """Add a row to a CSV file, after a header if the file is new."""
-    with path.open("a", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        if file.tell() == 0:
-            writer.writerow(row)
-        writer.writerow(row.values())
+            rows["front.csv"] = {"position": "" if math.isnan(snapshot.front) else snapshot.front}
+        return {self._folder.path / name: {"t": snapshot.t, **row} for name, row in rows.items()}

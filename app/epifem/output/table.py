@@ -6,26 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from epifem.analyses.result import Columns
-from epifem.output.folder import Folder, write_whole
+from epifem.output.folder import Folder
+from epifem.output.writing import write_whole
 from epifem.parallel import on_root
-
-
-class SweepTable:
-    """sweep.csv in a folder, which is begun once a point has been solved. Collective."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._written = folder, 0
-
-    def update(self, rows: Sequence[Mapping[str, Any]], is_final: bool) -> None:
-        """Write the rows so far, whenever there are a twentieth more of them."""
-        if (is_final or len(rows) > 1.05 * self._written) and not all(r["failed"] for r in rows):
-            if not self._written:
-                self._folder.begin()
-            self._written = len(rows)
-            on_root(
-                self._folder.comm,
-                lambda: write_whole(self._folder.path / "sweep.csv", as_csv(rows)),
-            )
 
 
 def write_tables(folder: Folder, tables: Mapping[str, Columns]) -> None:

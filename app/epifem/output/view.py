@@ -22,7 +22,7 @@ class Album:
         self._study, self._wanted = study, set[float]()
         self.kept: list[tuple[float, Fields]] = []
 
-    def start(self, system: System, is_candidate: bool) -> None:
+    def start(self, system: System, is_candidate: bool, earlier: Sequence[Snapshot]) -> None:
         if is_candidate:
             times, space = self._study.output.times, system.space
             size = space.node_count * (len(self._study.model.names) + space.dimension)

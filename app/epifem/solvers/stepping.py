@@ -20,6 +20,8 @@ from epifem.study.symbols import SAME_TIME
 
 _FIXED_STEP_TOLERANCE = 1e-8
 _STALL_STEPS, _STALL_PROGRESS = 2000, 1e-3
+# A run is hopeless if it has kept, for this many checks, a pace at which it needs so many steps.
+_HOPELESS_CHECKS, _HOPELESS_STEPS = 3, 1e9
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class Stepper:
         self.stretch = 0  # counts the smooth stretches of time
         self._size = 0.0
         self._checked_at = -math.inf
+        self._end, self._slow_checks = t, 0
 
     def __enter__(self) -> Self:
         return self
@@ -66,6 +69,11 @@ class Stepper:
     def amounts(self) -> Floats:
         """A copy of the state."""
         return np.array(self._implicit.state.array_r)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the events of the present time have happened, so that a run can start here."""
+        return not self._awaits_events
 
     def has_passed(self, t: float) -> bool:
         """Whether `at` can give the state at a time, which is that after any events."""
@@ -82,7 +90,7 @@ class Stepper:
 
     def advance(self, end: float, outputs: Sequence[float] = ()) -> Iterator[None]:
         """Step to the end, yielding after each step and each time of events."""
-        timeline, start = self.system.timeline, self.t
+        timeline, start, self._end = self.system.timeline, self.t, end
         landings = [] if self.interpolates else list(outputs)
         if self.control.step is None:
             landings += timeline.turns(start, end)
@@ -152,6 +160,10 @@ class Stepper:
         if self.steps % _STALL_STEPS == 0:
             if self.t - self._checked_at < _STALL_PROGRESS * self.t:
                 raise self._failure("has stalled")
+            reach = (self.t - self._checked_at) * _HOPELESS_STEPS / _STALL_STEPS
+            self._slow_checks = self._slow_checks + 1 if self.t + reach < self._end else 0
+            if self._slow_checks >= _HOPELESS_CHECKS:
+                raise self._failure(f"would need over {_HOPELESS_STEPS:.0e} steps at its pace")
             self._checked_at = self.t
         if self.steps % _STALL_STEPS == 0 or taken > 1e-6 * self.t:
             implicit.undefined = None

@@ -13,6 +13,6 @@ MAX_DEPTH = 100  # levels of such a formula
 MAX_COMPARTMENTS = 200
 MAX_CELLS = 50_000_000
 MAX_OUTPUTS = 1_000_000
-MAX_EVENTS = 1_000_000  # times at which one event repeats
+MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jumps
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep

@@ -4,14 +4,13 @@ import math
 
 from sympy import Expr, S
 
+from epifem.study.ceilings import MAX_COMPARTMENTS
 from epifem.study.events import read_event
 from epifem.study.exchange import read_exchanges
 from epifem.study.model import Compartment, Condition, Exchange, Growth, Model
 from epifem.study.schema import Outflow, StudyFile, Written
 from epifem.study.scope import Scope
 from epifem.study.symbols import PHYSICAL, REFERENCE, RHO
-
-MAX_COMPARTMENTS = 200
 
 
 def read_model(file: StudyFile, scope: Scope) -> Model:

@@ -106,6 +106,11 @@ def tokens(text: str) -> list[str]:
     return _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))
 
 
+def folded(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and the Greek mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
 def translation(name: str) -> str:
     """Advice on a name that another language has, if it is one."""
     return f"Write {_ELSEWHERE[name]}." if name in _ELSEWHERE else ""

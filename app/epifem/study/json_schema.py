@@ -77,6 +77,7 @@ _HELP = {
     },
     "OutputSection": {
         "every": "The time between outputs.",
+        "checkpoint": "The seconds of wall-clock time between checkpoints.",
         "times": "The times of the outputs.",
         "probes": "Named points at which to record every compartment.",
         "integrals": "Named formulas to integrate over the habitat.",

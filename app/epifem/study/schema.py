@@ -219,6 +219,7 @@ class OutputSection(Section):
     probes: dict[str, Place] = {}
     integrals: dict[str, Formula] = {}
     fields: bool = True
+    checkpoint: Formula | None = None
     front: FrontSection | None = None
 
 

@@ -1,7 +1,6 @@
 """What each name in a study's formulas stands for."""
 
 import math
-import unicodedata
 from collections.abc import Collection, Iterator
 
 import sympy
@@ -11,7 +10,7 @@ from epifem.errors import suggestion
 from epifem.study import functions as f
 from epifem.study.ceilings import MAX_DEPTH, MAX_TERMS
 from epifem.study.document import Document
-from epifem.study.formula import KEYWORDS, NAME, FormulaError, parse, tokens, translation
+from epifem.study.formula import KEYWORDS, NAME, FormulaError, folded, parse, tokens, translation
 from epifem.study.inputs import Inputs
 from epifem.study.limits import value_at
 from epifem.study.lines import Key
@@ -46,7 +45,7 @@ class Scope:
         self._check_names(file)
         if "rho" not in file.parameters:
             self._meanings["rho"] = RHO
-        self._spellings = {"π": "pi"} | {_folded(n): n for n in (*self._written, *self.state)}
+        self._spellings = {"π": "pi"} | {folded(n): n for n in (*self._written, *self.state)}
         for name in self._in_order():
             self.meaning(name)
         for name in file.layers:
@@ -57,8 +56,8 @@ class Scope:
 
     def meaning(self, name: str) -> Expr:
         """The symbol or the formula that a name stands for."""
-        if name not in self and _folded(name) in self._spellings:
-            name = self._spellings[_folded(name)]
+        if name not in self and folded(name) in self._spellings:
+            name = self._spellings[folded(name)]
         if name not in self:
             known = [*self._written, *self.state, *_RESERVED]
             hint = suggestion(name, known, "defined names")
@@ -201,8 +200,3 @@ class Scope:
                     )
                 if section == "parameters" and name in self.state:
                     raise self.document.error(key, "is also a compartment. Rename one of them.")
-
-
-def _folded(name: str) -> str:
-    """One spelling for letters that look alike, such as the micro sign and the Greek mu."""
-    return unicodedata.normalize("NFKC", name)

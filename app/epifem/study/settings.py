@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from sympy import Expr
 
 from epifem.errors import suggestion
+from epifem.study.ceilings import MAX_OUTPUTS, MAX_STEPS
 from epifem.study.domain import Point
 from epifem.study.lines import Key
 from epifem.study.schema import FrontSection, StudyFile, Written
 from epifem.study.scope import Scope
 
 DEFAULT_OUTPUTS = 50
-MAX_OUTPUTS = 1_000_000
-MAX_STEPS = 100_000_000
 TIGHTEST_TOLERANCE = 1e-13
 FINEST_ACCURACY = 1e-10
 
@@ -52,6 +51,7 @@ class Output:
     probes: Mapping[str, Point]
     integrals: Mapping[str, Expr]
     fields: bool
+    checkpoint: float | None
     front: Front | None
 
 
@@ -111,6 +111,7 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
             for name, written in section.integrals.items()
         },
         fields=section.fields,
+        checkpoint=_optional(("output", "checkpoint"), section.checkpoint, scope),
         front=_front(section.front, scope) if section.front else None,
     )
 

@@ -36,6 +36,7 @@ class Timeline:
             events = np.unique([t for _, times in self._events(start, end) for t in times])
             knots = self._knots(start, end)
             found = [*switches(self.parts), *kinks(self.parts)]
+            self._check_count(found, start, end)
             others = np.union1d(knots, changes(found, self._along, T, start, end, knots))
             near = np.searchsorted(events, others * (1 - margin)) < np.searchsorted(
                 events, others * (1 + margin)
@@ -56,6 +57,17 @@ class Timeline:
                     ("events", number, "every"), f"gives more than {MAX_EVENTS} events. Raise it."
                 )
             yield number, schedule.between(start, end)
+
+    def _check_count(self, found: list[Expr], start: float, end: float) -> None:
+        """Refuse a `floor` or a `mod` that jumps more often than steps could land on."""
+        for switch in (switch for switch in found if isinstance(switch, Floor)):
+            values = self._along(switch, np.linspace(start, end, 1025))
+            if np.abs(np.diff(values[np.isfinite(values)])).sum() > MAX_EVENTS:
+                terms = ((key, self.model.explicit(term)) for key, term in self.model.terms())
+                raise self.model.document.error(
+                    next((key for key, term in terms if switch in switches([term])), ("time",)),
+                    f"jumps more than {MAX_EVENTS} times by t = {end:.6g}. Use its mean instead.",
+                )
 
     def _knots(self, start: float, end: float, repeating: bool = True) -> list[float]:
         """The times at which a series changes course."""
