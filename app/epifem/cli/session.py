@@ -168,7 +168,8 @@ class Session:
         def watch() -> None:
             while True:
                 number = os.read(heard, 1)[0]
-                if signal.getsignal(number) == self._leave:
+                is_ours = signal.getsignal(number) == self._leave  # and not a run's
+                if is_ours:
                     time.sleep(1)
                     self._leave(number)
 
