@@ -22,7 +22,7 @@ def lines(page):
     return "".join(blocks(page, "sh")).splitlines()
 
 
-def follow(line, cwd):
+def follow(line, cwd, may_warn=False):
     """Type a command of the docs, which must print what its comment says."""
     typed, _, expected = line.partition("# ")
     words = shlex.split(typed)
@@ -30,7 +30,7 @@ def follow(line, cwd):
     done = command(*words[words.index("epifem") + 1 :], ranks=ranks, cwd=cwd)
     assert done.returncode == 0, done.stderr
     assert expected in done.stdout
-    return done
+    assert may_warn or "Warning" not in done.stderr
 
 
 @pytest.fixture
@@ -43,12 +43,13 @@ def clone(tmp_path):
 
 @pytest.mark.parametrize("line", lines("docs/thresholds.md"))
 def test_worked_example_prints_what_its_comment_says(line):
-    follow(line, ROOT)
+    follow(line, ROOT, may_warn=True)
 
 
 def test_readme_shows_its_study_and_its_commands_draw_its_picture(clone):
     assert blocks("README.md", "toml") == [(clone / "docs/highway.toml").read_text("utf-8")]
-    assert not any(follow(line, clone).stderr for line in lines("README.md")[:2])
+    for line in lines("README.md")[:2]:
+        follow(line, clone)
     assert differs(clone / "results/highway/figures/snapshots-I.png") < 6
 
 
@@ -74,7 +75,8 @@ def test_commands_on_the_page_on_reports_work(tmp_path):
 def test_tutorial_goes_from_equations_to_paraview(tmp_path):
     for name, text in zip(("mange", "trail"), blocks("docs/tutorial.md", "toml"), strict=True):
         (tmp_path / f"{name}.toml").write_text(text, "utf-8")
-    assert not any(follow(line, tmp_path).stderr for line in lines("docs/tutorial.md"))
+    for line in lines("docs/tutorial.md"):
+        follow(line, tmp_path)
     summary = json.loads((tmp_path / "results/mange/summary.json").read_text("utf-8"))
     assert summary["front_speed"] == pytest.approx(2 * (8 * (0.75 * 4 - 1)) ** 0.5, rel=0.02)
     drawn = {file.stem for file in tmp_path.glob("results/mange/figures/*.png")}

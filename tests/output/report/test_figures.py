@@ -137,6 +137,30 @@ def test_search_for_a_critical_value_is_drawn():
     assert growth_rate == pytest.approx(beta - 0.5, abs=1e-8)
 
 
+@pytest.mark.parametrize("place", [{}, {"on": "road"}], ids=["field", "road"])
+def test_arrival_times_are_mapped_as_far_as_the_front_has_come(place, tmp_path):
+    """u = t − x + 1 reaches 1 at t = x."""
+    sections = {"roads": {"road": {"side": "top"}}, "initial": {"u": "1 - x"}}
+    front = {"front": {"compartment": "u", "level": 1}, "every": 0.25}
+    given = study({"v": {}, "u": {"rate": 1, **place}}, sized(SQUARE, 0.5), 0.5, **sections)
+    result = epifem.run(given.with_values({"output": front}), out=tmp_path)
+    for results in (read_results(tmp_path), in_memory(result)):
+        frame, figures = results.series["arrival"].last, notebook.Gallery(results)
+        x, times = frame.points[:, 0], frame.values["arrival"]
+        assert times[x < 0.49] == pytest.approx(x[x < 0.49], rel=1e-3)
+        assert figures["arrival"].axes[1].get_ylim() == pytest.approx((0, np.nanmax(times)))
+        assert figures["front"].axes[0].lines[0].get_ydata()[-1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_speed_is_drawn_with_its_wave(tmp_path):
+    result = epifem.speed(logistic_infection(diffusion=1), profile=True, out=tmp_path)
+    for figures in (result.plot(), notebook.Gallery(read_results(tmp_path))):
+        k, speed = figures["dispersion"].axes[0].lines[0].get_data()
+        assert speed == pytest.approx(k + 1.5 / k)
+        wave = figures["wave"].axes[0].lines[0].get_ydata()
+        assert (wave[0], wave[-1]) == pytest.approx((0.75, 0), abs=0.01)
+
+
 def test_rounding_is_not_shown_as_a_pattern():
     low, high = value_range([[1 - 1e-13, np.nan, 1 + 1e-13]])
     assert low < 0.99 < 1.01 < high

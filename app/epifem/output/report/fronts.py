@@ -18,9 +18,10 @@ def tracked(results: Results) -> Iterator[Picture]:
     """The front of a run."""
     front = results.study.get("output", {}).get("front", {})
     reaches = f"{front.get('compartment')} reaches {front.get('level')}"
-    if "front" in results.tables:
-        caption = f"How far the front has come. It is where {reaches}."
-        yield Picture("front", caption, partial(_position, results))
+    if "front" not in results.tables or np.isnan(results.tables["front"]["position"]).all():
+        return
+    caption = f"How far the front has come. It is where {reaches}."
+    yield Picture("front", caption, partial(_position, results))
     if "arrival" in results.series:
         caption = f"The time at which {reaches}. Where it never does, there is no colour."
         yield Picture("arrival", caption, partial(_arrival, results))

@@ -25,7 +25,7 @@ from epifem.output.report.style import (
     value_range,
 )
 
-_MOST_TIMES, _PLACES = 201, 601
+_MOST_TIMES, _PLACES = 401, 601
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,8 @@ def draw_surface(axes: Axes3D, grid: SpaceTime, name: str, x_label: str = "$x$")
     values, (low, high) = grid.values[name], value_range([grid.values[name]])
     axes.plot_surface(
         *(grid.x, grid.t, values),
-        rcount=60,
-        ccount=75,
+        rcount=min(len(values), 201),
+        ccount=int(np.clip(6000 / len(values), 50, 100)),
         cmap=AMOUNTS,
         norm=Normalize(low, high),
         linewidth=0,

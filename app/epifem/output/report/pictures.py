@@ -55,7 +55,7 @@ def _r0(results: Results) -> Pictures:
     background = [name for name in names if name.endswith("(disease-free)")]
     modes = [name for name in names if name not in (*background, LEVERAGE)]
     kinds = (
-        ("mode", modes, "The principal mode, scaled to a peak of 1."),
+        ("mode", modes, "The principal mode, scaled so that its highest compartment peaks at 1."),
         ("disease-free", background, "The disease-free state, which the infection meets."),
         ("leverage", {LEVERAGE} & {*names}, "Where a change in transmission moves R0 the most."),
     )

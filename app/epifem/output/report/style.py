@@ -116,5 +116,5 @@ def value_range(arrays: Iterable[ArrayLike]) -> tuple[float, float]:
     if size < 1e-280:
         return 0.0, 1.0
     if high - low < 1e-6 * size:
-        return low - 0.05 * size, high + 0.05 * size
+        return low - 0.05 * size, high + 0.0504 * size  # the very middle is between two colours
     return 0.0 if 0 < low < 0.02 * high else low, high

@@ -58,6 +58,12 @@ class _Key:
         """The bounds of a cell around each place."""
         return self.at(np.arange(-0.5, len(self.values), dtype=float))
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ends of a map's axis."""
+        ends = self.places if self.is_numeric else self.edges
+        return ends[0], ends[-1]
+
     def at(self, numbers: Floats) -> Floats:
         """The places of fractional numbers of values, as far along as the axis shows them."""
         x = np.log(self.places) if self.is_logarithmic else self.places
@@ -135,6 +141,8 @@ def _curves(rows: Sequence[Row], key: _Key) -> Chart:
     for axes, (text, values) in zip(all_axes, grids.items(), strict=True):
         axes.plot(key.places, values, "o-" if key.is_numeric else "o", color=COLOURS[0])
         axes.plot(key.places[unstable], values[unstable], "o", color=COLOURS[0], mfc="white", ms=5)
+        axes.update_datalim(np.c_[key.places, key.places], updatey=False)  # also where it is blank
+        axes.margins(x=0.03 if key.is_numeric else 0.2)
         hide_rounding(axes, values)
         if text in _THRESHOLDS:
             axes.axhline(_THRESHOLDS[text], **GUIDE)
@@ -160,7 +168,8 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
         scale = Normalize(*value_range([values]))
         colours = axes.pcolormesh(across.edges, up.edges, values, norm=scale, rasterized=True)
         figure.colorbar(colours, label=text)
-        axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6)
+        axes.set(xlim=across.limits, ylim=up.limits)
+        axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6, clip_on=False)
         if lines:
             i, j = np.vstack([part for line in lines for part in (line, [np.nan] * 2)]).T
             name = f"{_R0} = 1" if _R0 in grids else "Growth rate = 0"
