@@ -112,9 +112,12 @@ def test_sensitivities_are_ranked_and_the_mode_is_a_sine():
     assert mode == pytest.approx(np.sin(np.pi * x), abs=1e-5)
 
 
+@pytest.mark.filterwarnings("error:constrained_layout")
 def test_map_of_two_parameters_has_the_line_where_r0_is_1():
     vary = {"beta": [16, 1, 4], "gamma": "0.7:11:4:log"}
     axes = epifem.sweep(logistic_infection(sized(INTERVAL, 1)), vary).plot("sweep").axes[0]
+    axes.figure.draw_without_rendering()
+    assert axes.get_position().width > 0.25
     beta, gamma = axes.lines[-1].get_data()
     assert np.isfinite(beta).sum() >= 3
     assert beta == pytest.approx(gamma, nan_ok=True)
@@ -149,7 +152,7 @@ def test_arrival_times_are_mapped_as_far_as_the_front_has_come(place, tmp_path):
         x, times = frame.points[:, 0], frame.values["arrival"]
         assert times[x < 0.49] == pytest.approx(x[x < 0.49], rel=1e-3)
         assert figures["arrival"].axes[1].get_ylim() == pytest.approx((0, np.nanmax(times)))
-        assert figures["front"].axes[0].lines[0].get_ydata()[-1] == pytest.approx(0.5, abs=1e-3)
+        assert figures["front"].axes[0].lines[0].get_ydata()[-1] == result.front_position
 
 
 def test_speed_is_drawn_with_its_wave(tmp_path):

@@ -42,9 +42,12 @@ def linear(results: Results) -> Iterator[Picture]:
 def _position(results: Results) -> Chart:
     t, position = (results.tables["front"][name] for name in ("t", "position"))
     figure = curves.curves(t, {"": position}, "$t$", "Distance" + " (km)" * results.in_km)
-    if (speed := results.summary.get("front_speed")) is not None and np.isfinite(position[-1]):
-        late = np.array([t[-1] / 2, t[-1]])
-        axes, slope = figure.axes[0], position[-1] + speed * (late - t[-1])
+    if (speed := results.summary.get("front_speed")) is not None:
+        # A front that has crossed the habitat stands still, and is fitted up to then.
+        is_moving = position < 0.99 * np.nanmax(position)
+        last = np.flatnonzero(is_moving)[-1] if is_moving.any() else -1
+        late = np.array([t[last] / 2, t[last]])
+        axes, slope = figure.axes[0], position[last] + speed * (late - t[last])
         axes.set_ylim(axes.get_ylim())
         axes.legend(axes.plot(late, slope, **GUIDE), [f"Slope of the fitted speed, {speed:.4g}"])
     return figure

@@ -169,7 +169,8 @@ def _maps(rows: Sequence[Row], across: _Key, up: _Key) -> Chart:
         colours = axes.pcolormesh(across.edges, up.edges, values, norm=scale, rasterized=True)
         figure.colorbar(colours, label=text)
         axes.set(xlim=across.limits, ylim=up.limits)
-        axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6, clip_on=False)
+        (marks,) = axes.plot(x[unstable], y[unstable], "o", color="black", mfc="white", mew=0.6)
+        marks.set(clip_on=False, in_layout=False)
         if lines:
             i, j = np.vstack([part for line in lines for part in (line, [np.nan] * 2)]).T
             name = f"{_R0} = 1" if _R0 in grids else "Growth rate = 0"
