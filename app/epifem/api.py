@@ -32,6 +32,7 @@ from epifem.fem.system import System
 from epifem.output.checkpoint import FolderCheckpoints
 from epifem.output.contents import Request
 from epifem.output.folder import Folder
+from epifem.output.gis import about_map, write_for_gis
 from epifem.output.journal import Journal
 from epifem.output.paraview import Series, write_arrival
 from epifem.output.recorder import Recorder
@@ -336,7 +337,8 @@ def _deliver[R: Result](
     if folder:
         result = replace(result, folder=str(folder.path))
         write_tables(folder, result._tables)
-        folder.finish(result.as_dict())
+        write_for_gis(folder, command, result)
+        folder.finish(about_map(study) | result.as_dict())
         if report:
             result = replace(result, report=_report(folder.path, folder.comm).report)
     for message in result.warnings:

@@ -82,8 +82,10 @@ class Meshes:
     @property
     def finest(self) -> int:
         """The last level that `max_nodes` allows."""
-        level = 0
-        while self.nodes(self.first, level + 1) <= self.max_nodes:
+        level, base, mesh = 0, 0, self.first
+        if self.study.inputs.land and self.nodes(mesh, 2) <= self.max_nodes:
+            level, base, mesh = 2, 2, self.space(2).mesh  # coarser ones are mostly coast
+        while self.nodes(mesh, level + 1 - base) <= self.max_nodes:
             level += 1
         return level
 

@@ -13,6 +13,7 @@ from epifem.analyses.accuracy import DEFAULT_ACCURACY, Headlines, Refined, Resol
 from epifem.analyses.carry import Carry
 from epifem.analyses.dispersion import Dispersion, Least, least_speed
 from epifem.analyses.infection import Samples, check_marking, infected_rows
+from epifem.analyses.placement import place, series_notes
 from epifem.analyses.result import Columns, Result
 from epifem.analyses.sections import dispersion_of, meshes_of, sections_of
 from epifem.arrays import Floats
@@ -90,11 +91,13 @@ def _speed(
 ) -> SpeedResult:
     require_compartments(study)
     infected_rows(study.model)
-    bounds = np.array([[0.0], [1.0]])
+    bounds, notes = np.array([[0.0], [1.0]]), series_notes(study, False, at)
     if study.domain:
-        bounds = carry.keep(
-            "habitat", study.domain, lambda: open_habitat(study, MPI.COMM_SELF)
-        ).bounds
+        habitat = carry.keep("habitat", study.domain, lambda: open_habitat(study, MPI.COMM_SELF))
+        bounds = habitat.bounds
+        notes += place(replace(habitat, study=study), MPI.COMM_SELF, carry)
+    for key in study.inputs.surfaces if not study.domain else ():
+        raise study.document.error(key, "needs a [domain] to lie on. Add one.")
     points = lattice(bounds, 16).reshape(-1, bounds.shape[1])
     regime, model = regime_of(study, points, at), study.model
     check_marking(Samples(model, points, regime.times))
@@ -116,7 +119,10 @@ def _speed(
         verdict=_verdict(outcome.fronts),
         at=at,
         error=refined.error,
-        warnings=refined.warnings + frozen_warnings(study, at) + _shape_warnings(study, bounds),
+        warnings=notes
+        + refined.warnings
+        + frozen_warnings(study, at)
+        + _shape_warnings(study, bounds),
         _left_out=tuple(left_out),
     )
     bare = sections.without_roads(study)

@@ -23,6 +23,7 @@ from epifem.study.symbols import REFERENCE
 # A raster is read at four points for each pixel, but at no fewer or more than these in all.
 # One that has more pixels than that is read once for each.
 _FEWEST, _MOST = 300_000, 1_500_000
+_ALONG = 256
 _BATCH = 1_000_000
 _KEPT = {"means": 24, "fragments": 4, "values": 8}
 
@@ -106,8 +107,9 @@ def _averaged(space: Space, part: Expr, constants: dict[Expr, float]) -> Floats:
         known = {node: 1.0 * holds[piece // per_cell] for node, holds in regions.items()}
         known |= dict(zip(REFERENCE, places.T, strict=True)) | constants
         for node in part.atoms(Patchy) - regions.keys():
-            read = partial(node.source.at, places)
-            known[node] = _kept(space, "values", (node, *others, number), read)
+            at = [(s, value) for s, value in constants.items() if node.has(s)]
+            read = partial(evaluate, node, known)
+            known[node] = _kept(space, "values", (node, *others, number, *at), read)
         values = np.broadcast_to(evaluate(part, known), share.shape)
         with np.errstate(all="ignore"):
             sums += np.bincount(piece, share * values, len(pieces))
@@ -123,6 +125,11 @@ def _pixel(read: list[Any]) -> float:
 
 def _samples(space: Space, pieces: Floats, read: list[Any]) -> Iterator[Samples]:
     if not len(pieces):
+        return
+    if space.dimension == 1:  # a section through a 2D habitat
+        along = (np.arange(_ALONG) + 0.5) / _ALONG
+        places = (np.column_stack([along, 1 - along]) @ pieces).reshape(-1, 2)
+        yield np.repeat(np.arange(len(pieces)), _ALONG), places, np.ones(len(places))
         return
     if any(source.pixel for source in read):
         pixels = space.measure / _pixel(read) ** 2

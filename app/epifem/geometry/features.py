@@ -81,7 +81,7 @@ class Survey:
     @cached_property
     def _polygons(self) -> list[Any]:
         """The polygons of each layer that it reads."""
-        read = sources([self.coefficient.body], Patchy)
+        read = sources([self.coefficient.body], Patchy) if self.bounds.shape[1] == 2 else []
         return [s.polygons for s in read if not s.from_mesh and len(s.polygons)]
 
     @cached_property

@@ -12,6 +12,7 @@ STARTING = ".starting.toml"  # the study of a command that has not come to its f
 
 # What each command may write besides. NAME.pvd has its pieces in NAME/.
 _FIELDS = ("fields.pvd", "roads.pvd")
+_ON_MAP = ("fields.tif", "roads.geojson")
 _WRITES = {
     "run": (
         "totals.csv",
@@ -19,15 +20,17 @@ _WRITES = {
         "front.csv",
         *_FIELDS,
         "arrival.pvd",
+        *_ON_MAP,
+        "arrival.tif",
         "failure.pvd",
         CHECKPOINT,
     ),
-    "r0": _FIELDS,
-    "steady": _FIELDS,
+    "r0": (*_FIELDS, "mode.tif", "roads.geojson"),
+    "steady": (*_FIELDS, *_ON_MAP),
     "critical": ("critical.csv",),
     "sweep": ("sweep.csv", CHECKPOINT),
     "speed": ("dispersion.csv", "profile.csv"),
-    "mesh": ("mesh.msh", *_FIELDS),
+    "mesh": ("mesh.msh", *_FIELDS, "parameters.tif", "roads.geojson"),
 }
 _PIECE = re.compile(r"\d{6,}(_\d+)?\.p?vtu")
 _SAVED = re.compile(r"index\.json|rows\.jsonl|mesh_\d+\.npz|\d{6,}_\d+\.npz")

@@ -1,23 +1,57 @@
 """Results for a GIS: fields as GeoTIFF and roads as GeoJSON, on the land that they belong to."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
+from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields
 from epifem.arrays import Floats, Indices
 from epifem.gis.local import prepare_gdal
-from epifem.gis.plane import Plane
-from epifem.output.folder import Folder, write_whole
+from epifem.output.folder import Folder
+from epifem.output.writing import write_whole
 from epifem.parallel import on_root
+from epifem.study.study import Study
+
+if TYPE_CHECKING:
+    from epifem.gis.plane import Plane  # imports PROJ
 
 _FEWEST_PIXELS, _MOST_PIXELS = 400, 2000  # along the longer side
+_NAMES = {"r0": "mode.tif", "mesh": "parameters.tif"}
+ARRIVAL = "arrival time"
 _BATCH = 20_000
+
+
+def about_map(study: Study) -> dict[str, Any]:
+    """What a summary says of the plane of a study on a map."""
+    if not study.inputs.land:
+        return {}
+    plane = study.inputs.land.plane
+    return {"map": {"crs": plane.crs(), "unit": "km", "center": [plane.lon, plane.lat]}}
+
+
+def write_for_gis(folder: Folder, command: str, result: Result) -> None:
+    """Write a result's fields, and its arrival times, if its habitat is a map. Collective."""
+    land, fields = folder.study.inputs.land, getattr(result, "_fields", None)
+    if not (land and fields and folder.study.output.fields):
+        return
+    write_geotiff(folder, _NAMES.get(command, "fields.tif"), fields, land.plane)
+    if arrival := getattr(result, "_arrival", None):
+        write_geotiff(folder, "arrival.tif", arrival, land.plane)
+        fields = replace(
+            fields,
+            values={**fields.values, ARRIVAL: arrival.values["arrival"]},
+            roads={**fields.roads, ARRIVAL: arrival.roads.get("arrival")},
+        )
+    write_roads(folder, fields, land.plane)
 
 
 def write_geotiff(folder: Folder, name: str, fields: Fields, plane: Plane) -> None:
@@ -66,7 +100,7 @@ def _save(path: Path, bands: Floats, names: list[str], frame: Floats, plane: Pla
     import rasterio
 
     count, height, width = bands.shape
-    with rasterio.MemoryFile() as memory:  # Python writes the file, and so reports a full disk
+    with rasterio.MemoryFile() as memory:
         with memory.open(
             driver="GTiff",
             width=width,
@@ -81,7 +115,7 @@ def _save(path: Path, bands: Floats, names: list[str], frame: Floats, plane: Pla
         ) as raster:
             raster.write(bands)
             raster.descriptions = names
-        path.write_bytes(memory.read())
+        write_whole(path, memory.read())
 
 
 def write_roads(folder: Folder, fields: Fields, plane: Plane) -> None:
@@ -97,11 +131,15 @@ def write_roads(folder: Folder, fields: Fields, plane: Plane) -> None:
         label = "road name" if "road" in means else "road"
         ends = plane.unproject(space.all_points[nodes[:, [0, -1]]]).round(7).tolist()
         for k, line in enumerate(ends):
-            properties = {label: road} | {name: float(mean[k]) for name, mean in means.items()}
+            properties = {label: road} | {n: _or_null(mean[k]) for n, mean in means.items()}
             features.append((road, sorted(line), properties))
     if space.mesh.roads:
         gathered = space.comm.gather(features) or []
         on_root(space.comm, lambda: write_whole(folder.path / "roads.geojson", _text(gathered)))
+
+
+def _or_null(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 def _text(gathered: list[list[Any]]) -> str:

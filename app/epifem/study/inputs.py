@@ -57,6 +57,10 @@ class Inputs:
         self.enclosing: set[str] = set()  # the names that `inside` is given
         self.mesh_parts: dict[str, tuple[Key, MeshPart]] = {}
 
+    def settled(self) -> Inputs:
+        """Those of a section through the habitat, whose data stay where they lie on the whole."""
+        return Inputs(self._document, StudyFile(), self._number)
+
     def path(self, key: Key, written: str) -> Path:
         """Where a key's path points. It is written anew in a results folder's study."""
         self.paths[key] = self._document.path(key, written)

@@ -17,7 +17,7 @@ from sympy import Expr
 
 from epifem.study import functions as f
 from epifem.study.evaluate import Values, evaluate
-from epifem.study.lookups import Series
+from epifem.study.lookups import Lookup, Series
 from epifem.study.symbols import T, varies_in_time
 
 _LATE, _LATER = 1e30, 1e60
@@ -72,6 +72,8 @@ def _enclosure(expression: Expr, constants: Values, t: float) -> tuple[float, fl
         args = [visit(arg) for arg in node.args]
         if isinstance(node, Series):
             return iv.mpf(node.source.range(float(args[0].a)))
+        if isinstance(node, Lookup):
+            return iv.mpf(float(node.numeric(*(float(arg.a) for arg in args))))
         if node.is_Add or node.is_Mul:
             return reduce(operator.add if node.is_Add else operator.mul, args)
         return args[0] ** int(node.exp) if node.is_Pow else rules[type(node)](*args)

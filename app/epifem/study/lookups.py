@@ -23,6 +23,10 @@ class Lookup(f.Operation):
     word: ClassVar[str]
     label: ClassVar[str | None]
 
+    @classmethod
+    def eval(cls, *args: Expr) -> None:
+        """It is never folded to a number, which SymPy would remember on another habitat."""
+
     def shown(self) -> Expr:
         # A name in quotes may hold anything, and must not become LaTeX.
         named = [Symbol(re.sub(r"\W", "_", self.label))] if self.label else self.args

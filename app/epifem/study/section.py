@@ -67,6 +67,7 @@ def line(study: Study, dimension: int, x: float, y: float = 0.0) -> Section:
     own = replace(model, compartments=tuple(still), growth=Growth(model.growth.rho))
     solver = replace(study.solver, size=1.0, degree=1, max_nodes=1)
     found = replace(study, model=own, domain=Interval((0.0, 1.0)), roads=(), solver=solver)
+    found = replace(found, inputs=study.inputs.settled())
     return Section(found, _along(model))
 
 
@@ -91,9 +92,8 @@ def strip(study: Study, x: float) -> Section:
     heights = sorted({y for _, y in study.domain.outline})
     used = {c.road for c in model.compartments}
     roads = tuple(_as_point(study, road) for road in study.roads if road.name in used)
-    return Section(
-        replace(study, model=own, domain=Interval((*heights,)), roads=roads), _along(model)
-    )
+    found = replace(study, model=own, domain=Interval((*heights,)), roads=roads)
+    return Section(replace(found, inputs=study.inputs.settled()), _along(model))
 
 
 def deepened(
