@@ -72,6 +72,11 @@ def test_commands_on_the_page_on_reports_work(tmp_path):
     assert (tmp_path / "results/rabies/figures/state.pdf").exists()
 
 
+def test_run_on_the_page_on_restarts_is_extended(tmp_path):
+    for line in lines("docs/failures.md"):
+        follow(line, tmp_path)
+
+
 def test_tutorial_goes_from_equations_to_paraview(tmp_path):
     for name, text in zip(("mange", "trail"), blocks("docs/tutorial.md", "toml"), strict=True):
         (tmp_path / f"{name}.toml").write_text(text, "utf-8")

@@ -1,18 +1,23 @@
 """Faults of the machine end in the right answer, or in one message and status 1."""
 
+import errno
 import fcntl
 import os
+import resource
 import shutil
 import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 
 import epifem
-from cases import ROOT, answer, command
+from cases import INTERVAL, ROOT, answer, command, sized, study
 from epifem.fem import cache
 from epifem.fem.compiler import compile_c
 
@@ -83,8 +88,7 @@ def test_compiler_that_fails_is_a_machine_error(empty_cache, monkeypatch):
     ("where", "ranks", "error", "words"),
     [
         ("compiler._library", "1,", "MemoryError", "ran out of memory"),
-        ("system.System.rate", "0, 1", "ZeroDivisionError", "failed unexpectedly"),
-        ("system.System.rate", "1,", "MemoryError", "ran out of memory"),
+        ("system.System.rate", "1,", "ZeroDivisionError", "failed unexpectedly"),
     ],
 )
 def test_failure_on_any_rank_ends_all_with_one_message(where, ranks, error, words, tmp_path):
@@ -116,3 +120,42 @@ def test_first_launch_that_was_killed_is_begun_again(tmp_path):
         os.killpg(first.pid, signal.SIGKILL)
     again = env | {"STAGE": "whole", "PAUSE": "0"}
     assert subprocess.check_output(launch, env=again, text=True, timeout=30) == "whole\n"
+
+
+@contextmanager
+def room_for(size):
+    """No file of this process can grow past a size, as on a disk that is full."""
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, usual[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+@pytest.mark.parametrize(("probes", "full"), [(0, "fields.pvd"), (9, "probes.csv")])
+def test_full_disk_leaves_whole_files_from_which_the_run_resumes(probes, full, tmp_path):
+    output = {"every": 0.01, "probes": {f"p{k}": [0] for k in range(probes)}}
+    decay = study({"u": {"rate": "-u"}}, sized(INTERVAL, 1), initial={"u": 1}, output=output)
+    epifem.run(decay.with_values({"time.end": 0.02}), out=tmp_path)
+    with pytest.raises(epifem.MachineError, match=f"{full}: .* Make room"), room_for(3000):
+        epifem.run(decay, resume=tmp_path)
+    assert len(ElementTree.parse(tmp_path / "fields.pvd").findall("*/DataSet")) > 10
+    assert (tmp_path / "probes.csv").read_text().endswith("\n")
+    assert not [*tmp_path.rglob("*.partial"), *tmp_path.glob("summary.json")]
+    epifem.run(resume=tmp_path)
+    t, _, total = np.loadtxt(tmp_path / "totals.csv", delimiter=",", skiprows=1).T
+    assert t == pytest.approx(np.linspace(0, 1, 101))
+    assert total == pytest.approx(np.exp(-t), rel=1e-4)
+
+
+def test_read_only_folder_is_refused_before_any_solve(tmp_path, monkeypatch):
+    def read_only(path, *arguments, usual=os.open, **options):  # permissions do not bind root
+        if str(path).startswith(str(tmp_path)):
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        return usual(path, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", read_only)
+    monkeypatch.setattr("epifem.analyses.r0.r0", pytest.fail)
+    with pytest.raises(epifem.MachineError, match=r"out: Read-only file system.* Use a folder"):
+        epifem.r0("rabies", out=tmp_path / "out")

@@ -20,8 +20,12 @@ import pyvista
 import epifem
 from cases import INTERVAL, ROOT, answer, command, sized, study
 from epifem.output import folder as folders
+from epifem.output.checkpoint import FolderCheckpoints
+from epifem.output.report.files import OPENING
+from epifem.output.report.results import read_results
 
-ROADSIDE = ROOT / "tests/stored/roadside.toml"
+STORED = ROOT / "tests/stored"
+ROADSIDE = ROOT / "tests/output/roadside.toml"
 
 
 def table(path):
@@ -118,17 +122,16 @@ def test_two_ranks_killed_at_random_moments_resume_on_one_and_on_three(unbroken,
         assert (resumed / "fields/000001_1.vtu").stat().st_mtime_ns == begun
 
 
-def spreading(**settings):
+def spreading():
     """A front with a cull, whose automatic accuracy takes more than one candidate."""
-    made = study(
-        {"u": {"rate": "u*(1 - u)", "diffusion": 0.01}},
-        end=2,
+    return study(
+        {"u": {"rate": "u*(1 - u)", "diffusion": 1e-4}},
+        sized(INTERVAL, 0.25),
         initial={"u": "exp(-30*x^2)"},
-        events=[{"at": [1], "set": {"u": "u/2"}}],
-        output={"every": 0.5, "integrals": {"births": "u"}, "probes": {"end": [0]}},
-        solver={"accuracy": 2e-5, "degree": 1},
+        events=[{"at": [0.5], "set": {"u": "u/2"}}],
+        output={"every": 0.25, "integrals": {"births": "u"}, "probes": {"end": [0]}},
+        solver={"accuracy": 1e-3, "degree": 1},
     )
-    return made.with_values(settings)
 
 
 def test_run_with_automatic_accuracy_resumes_from_any_state_of_its_folder(tmp_path, monkeypatch):
@@ -138,7 +141,7 @@ def test_run_with_automatic_accuracy_resumes_from_any_state_of_its_folder(tmp_pa
     def copying(operation):
         def then_copy(path, *more):
             operation(path, *more)
-            if folder in Path(path).parents and (not moments or chance.random() < 0.008):
+            if folder in Path(path).parents and (not moments or chance.random() < 0.04):
                 moments.append(shutil.copytree(folder, tmp_path / str(len(moments))))
 
         return then_copy
@@ -146,18 +149,17 @@ def test_run_with_automatic_accuracy_resumes_from_any_state_of_its_folder(tmp_pa
     with monkeypatch.context() as patch:  # each copy is what a kill would have left
         patch.setattr(os, "replace", copying(os.replace))
         patch.setattr(os, "unlink", copying(os.unlink))
-        whole = epifem.run(spreading(**{"output.checkpoint": 1e-9}), out=folder, force=True)
+        patch.setattr(FolderCheckpoints, "is_due", lambda _: chance.random() < 0.04)
+        whole = epifem.run(spreading(), out=folder, force=True)
     index = json.loads((folder / "checkpoint/index.json").read_text())
     assert sum(solve["resolution"]["is_candidate"] for solve in index["solves"]) > 1
     assert (moments[0] / "summary.json").exists()  # still that of the run before
     for moment in moments:
         assert_opens(moment)
-        resumed = epifem.run(
-            epifem.load(folder / "study.toml").with_values({"output.checkpoint": 9}), resume=moment
-        )
-        assert_same(moment, folder, rel=1e-5)
+        resumed = epifem.run(resume=moment)
+        assert_same(moment, folder)
         assert resumed.error == pytest.approx(whole.error, rel=0.2)
-        assert resumed.history.t.tolist() == [0, 0.5, 1, 1.5, 2]
+        assert resumed.history.t.tolist() == [0, 0.25, 0.5, 0.75, 1]
 
 
 @pytest.mark.parametrize("settings", [{}, {"domain.size": 1}, {"domain.size": 1, "time.step": 0.1}])
@@ -171,7 +173,8 @@ def test_later_end_continues_after_the_events_of_the_old_one(tmp_path, settings)
         output={"every": 0.5, "integrals": {"life": "u"}},
         **settings,
     )
-    first = epifem.run(halving, out=tmp_path, report=not settings)
+    first = epifem.run(halving, out=tmp_path)
+    (tmp_path / "report.html").write_bytes(OPENING)
     rows = (tmp_path / "totals.csv").read_text()
     assert epifem.run(resume=tmp_path).totals == pytest.approx(first.totals, rel=1e-14)
     later = epifem.run(halving.with_values(T=2), resume=tmp_path)
@@ -299,3 +302,29 @@ def test_sweep_goes_on_after_its_last_whole_row(tmp_path):
     assert totals == pytest.approx(np.exp([-1, -2, -3, -4]), rel=1e-3)
     assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 6
     assert epifem.sweep(resume=tmp_path).rows == rows
+
+
+def test_stored_run_of_format_1_opens_and_goes_on(tmp_path):
+    """Two ranks wrote it, as far as t = 1. Field and road together grow at the rate 1/2."""
+    folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    assert_opens(folder)
+    assert read_results(folder).summary["format"] == 1
+    stored = epifem.load(folder / "study.toml")
+    result = epifem.run(stored.with_values({"time.end": 2}), resume=folder)
+    whole = result.history.totals["I"] + result.history.totals["w"]
+    assert whole == pytest.approx([4 / 3 * (0.9 * math.exp(0.5)) ** t for t in range(3)], rel=1e-4)
+    lived = 4 / 3 * 2 * (math.exp(0.5) - 1) * (1 + 0.9 * math.exp(0.5))
+    assert sum(result.cumulative.values()) == pytest.approx(lived, rel=1e-4)
+    assert (folder / "totals.csv").read_text().startswith((STORED / "run/totals.csv").read_text())
+    assert (folder / "fields/000001_1.vtu").exists()
+    assert [t for t, _ in frames(folder / "roads.pvd")] == [0, 1, 2]
+    afresh = epifem.run(stored.with_values({"time.end": 2, "domain.size": 0.5}))
+    assert result.probes["verge"] == pytest.approx(afresh.probes["verge"], rel=0.01)
+    assert result.front_position == pytest.approx(afresh.front_position, rel=0.05)
+
+
+def test_stored_sweep_of_format_1_goes_on(tmp_path):
+    rows = epifem.sweep(resume=shutil.copytree(STORED / "sweep", tmp_path / "sweep")).rows
+    assert [row["r0"] for row in rows] == pytest.approx([2, 4, 6])
+    first = (STORED / "sweep/checkpoint/rows.jsonl").read_text().splitlines()[1]
+    assert rows[0]["seconds"] == json.loads(first)["seconds"]
