@@ -12,7 +12,9 @@ from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import Chart
 
-_FRAMES, _ANIMATED = 51, 4
+_ANIMATED = 4
+# An animation has fewer frames on a fine mesh, so that it samples about so many triangles in all.
+_FRAMES, _TRIANGLES = (11, 51), 10_000_000
 # The pixels of a map that stands alone, of one among several, and of one that moves.
 LARGE, _SMALL, _MOVING = 1.2e6, 4e5, 1e5
 
@@ -49,10 +51,11 @@ def course(results: Results) -> Iterator[Picture | Animation]:
     marks = {n: c.get("infected", "new_infections" in c) for n, c in written.items()}
     moving = sorted(names, key=lambda name: not marks.get(name))[:_ANIMATED]
     moving.sort(key=names.index)
+    count = int(np.clip(_TRIANGLES // len(frames.last.cells), *_FRAMES))
     yield Animation(
         "animation",
         f"{', '.join(moving)} through time, on the habitat as it is then.",
-        lambda: animation(scenes(frames.spread(_FRAMES), _MOVING), moving, window()),
+        lambda: animation(scenes(frames.spread(count), _MOVING), moving, window()),
     )
     is_straight = roads and np.ptp(roads.last.points[:, 1]) <= 1e-9 * np.ptp(roads.last.points)
     for name in frames.last.values if is_straight else names:

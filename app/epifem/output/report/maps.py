@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
@@ -145,19 +146,17 @@ def draw_field(
     if name not in shown.pixels:
         cells = roads.segments(name)
         own, values = roads.points[cells], colours.to_rgba(roads.values[name][cells].mean(axis=1))
-        drawn += [
-            draw_lines(axes, own, "0.15", 4 * width),
-            draw_lines(axes, own, values, 3.2 * width),
-        ]
+        shades = LineCollection(list(own), colors=values, linewidths=3.2 * width, capstyle="round")
+        shades.set_zorder(3)
+        drawn += [draw_lines(axes, own, "0.15", 4 * width), axes.add_collection(shades, False)]
     return drawn
 
 
-def draw_lines(axes: Axes, segments: Floats, colours: Any, width: float) -> LineCollection:
-    lines = LineCollection(
-        list(segments), colors=colours, linewidths=width, linestyles="-", capstyle="round", zorder=2
-    )
-    axes.add_collection(lines, autolim=False)
-    return lines
+def draw_lines(axes: Axes, lines: Floats, colour: str, width: float) -> Line2D:
+    """Lines with equally many points, as one broken line, which draws far faster than many."""
+    broken = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    line = Line2D(*broken.T, color=colour, linewidth=width, solid_capstyle="round", snap=False)
+    return axes.add_line(line)
 
 
 def common_colours(scenes: Sequence[Scene], name: str, colours: str = AMOUNTS) -> ScalarMappable:

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from epifem.geometry.mesh import Mesh
 from epifem.output.report import maps
@@ -22,11 +21,10 @@ def mesh_figure(mesh: Mesh, boundaries: Collection[str], roads: Frame | None, in
     figure, (axes,) = maps.map_panels(1, maps.window_around(mesh.points, in_km), bars=False)
     figure.set_size_inches(*figure.get_size_inches() * min(1.4, PAGE_WIDTH / figure.get_figwidth()))
     rings = mesh.cells[:, [0, 5, 1, 3, 2, 4, 0] if mesh.curved else [0, 1, 2, 0]]
-    broken = np.pad(mesh.points[rings], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     width = float(np.clip(12 / len(rings) ** 0.5, 0.08, 0.5))
-    for part in np.array_split(broken, 1 + len(rings) // 10_000):  # Agg limits a path's length
-        lines = axes.plot(*part.reshape(-1, 2).T, "-", color="0.45", linewidth=width, zorder=1)
-        lines[0].set_rasterized(len(rings) > _MOST_VECTORS)
+    for part in np.array_split(rings, 1 + len(rings) // 10_000):  # Agg limits a path's length
+        cells = maps.draw_lines(axes, mesh.points[part], "0.45", width)
+        cells.set(zorder=1, rasterized=len(rings) > _MOST_VECTORS)
     maps.draw_lines(axes, mesh.points[mesh.outline], "black", 0.6)
     named = [name for name in boundaries if name in mesh.groups][:_MOST_NAMED]
     parts = {
@@ -35,8 +33,7 @@ def mesh_figure(mesh: Mesh, boundaries: Collection[str], roads: Frame | None, in
     if roads:
         parts["Roads"] = (roads.points[roads.cells], "black")
     for name, (segments, colour) in parts.items():
-        maps.draw_lines(axes, segments, colour, 1.2)
-        axes.add_line(Line2D([], [], color=colour, label=name))
+        maps.draw_lines(axes, segments, colour, 1.2).set_label(name)
     if parts:
         legend(figure, axes)
     return figure
