@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         steady,
         sweep,
     )
+    from epifem.papers.reproduce import reproduce
     from epifem.study.study import Study, load
 
 __all__ = [
@@ -43,19 +44,20 @@ __all__ = [
     "new",
     "r0",
     "report",
+    "reproduce",
     "run",
     "schema",
     "speed",
     "steady",
     "sweep",
 ]
+_HOMES = {"Study": "study.study", "load": "study.study", "reproduce": "papers.reproduce"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'epifem' has no attribute {name!r}")
-    module = "epifem.study.study" if name in ("Study", "load") else "epifem.api"
-    return getattr(import_module(module), name)
+    return getattr(import_module(f"epifem.{_HOMES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -280,6 +280,24 @@ def report(
 
 
 @app.command()
+def reproduce(
+    paper: Annotated[
+        str | None, typer.Argument(help="meng, pu_lin, wang or bao_tian. The default is all.")
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+    report: Report = False,
+    json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Recompute the four papers, and set printed against computed. --out adds a report."""
+    with Session(json, debug) as session, session.results_folder(out, "papers", report) as out:
+        with session.progress() as progress:
+            result = epifem.reproduce(paper, out=out, force=force, progress=progress)
+        session.report(result, summaries.reproduce(result))
+
+
+@app.command()
 def models(json: Json = False, debug: Debug = False) -> None:
     """List the library's models."""
     with Session(json, debug) as session:

@@ -1,6 +1,7 @@
 """Each command's result in a few lines, for a person to read."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from epifem.analyses.speed import SpeedResult
     from epifem.analyses.steady import SteadyResult
     from epifem.analyses.sweep import SweepResult
+    from epifem.papers.reproduce import ReproduceResult
     from epifem.study.study import Study
 
 
@@ -112,6 +114,19 @@ def mesh(result: "MeshResult") -> str:
         _table({"mean": result.means}, "parameter") if result.means else "",
         _saved(result, False),
     )
+
+
+def reproduce(result: "ReproduceResult") -> str:
+    verdicts = {"number": ("DIFFERS", "agrees"), "statement": ("FAILS", "holds")}
+    lines = []
+    for paper, claims in groupby(result.claims, lambda claim: claim["paper"]):
+        lines.append(f"{paper:9}{'printed':>10}{'computed':>14}")
+        for claim in claims:
+            verdict = verdicts[claim["kind"]][claim["agrees"]] if claim["kind"] in verdicts else ""
+            printed = "" if claim["printed"] is None else f"{claim['printed']:g}"
+            lines.append(f"  {verdict:7}{printed:>10}{claim['computed']:14.6g}  {claim['name']}")
+    hint = "" if result.folder else " With --out DIR, a report gives the causes and the figures."
+    return _lines(*lines, f"{result.seconds:.0f} s.{hint}")
 
 
 def models(result: "ModelsResult") -> str:

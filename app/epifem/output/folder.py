@@ -76,10 +76,7 @@ class Folder:
 
     def finish(self, fields: Mapping[str, Any]) -> None:
         """Write summary.json, which is what marks a result as complete."""
-        about = {"command": self.request["command"], "versions": _versions()}
-        summary = {"format": FORMAT, **about, "ranks": self.comm.size, **fields}
-        text = json.dumps(summary, indent=2, ensure_ascii=False)
-        on_root(self.comm, lambda: write_whole(self.path / SUMMARY, text + "\n"))
+        write_summary(self.path, self.request["command"], fields, self.comm)
 
     def _earlier(self) -> list[Path]:
         """The results that epifem wrote there, other than any which the study reads."""
@@ -150,6 +147,13 @@ def _is_locked(descriptor: int) -> bool:
     except OSError as error:  # some cluster file systems have no locks
         return not isinstance(error, BlockingIOError)
     return True
+
+
+def write_summary(folder: Path, command: str, fields: Mapping[str, Any], comm: Comm) -> None:
+    """Write a command's JSON, with what computed it. Collective."""
+    about = {"format": FORMAT, "command": command, "versions": _versions(), "ranks": comm.size}
+    text = json.dumps({**about, **fields}, indent=2, ensure_ascii=False)
+    on_root(comm, lambda: write_whole(folder / SUMMARY, text + "\n"))
 
 
 def claim_new_folder(parent: Path, name: str) -> Path:

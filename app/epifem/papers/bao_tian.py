@@ -1,0 +1,192 @@
+"""Bao and Tian: the Ross malaria model with a road."""
+
+from typing import Any
+
+import numpy as np
+
+import epifem
+from epifem.arrays import Floats
+from epifem.papers import figures
+from epifem.papers.claims import finding, statement
+from epifem.papers.paper import Bench, Paper, Results
+
+_HIGHEST = {"u": 1, "v": 1, "w": "nu/mu"}
+_PATCH = "exp(-4 * (x^2 + y^2))"
+# What a solver's own error may take from a bound or an order.
+_SLACK = 1e-5
+
+
+def _strip(length: float = 2, depth: float = 1) -> dict[str, Any]:
+    rectangle = {"shape": "rectangle", "x": [0, length], "y": [0, depth]}
+    return {"domain": rectangle, "roads": {"road": {"side": "bottom"}}}
+
+
+def _closed(end: float, **initial: Any) -> "epifem.Study":
+    """The model on a rectangle that nothing leaves, with 15 probes, 5 of them on the road."""
+    probes = {f"p{i}{j}": [i / 2, j / 2] for i in range(5) for j in range(3)}
+    settings = {"domain.size": 0.25, "time.end": end, "output.every": end / 50}
+    study = epifem.load("ross_road").with_values(_strip())
+    return study.with_values(settings | {"output.probes": probes}, initial={"u": 0} | initial)
+
+
+def _probed(bench: Bench, study: "epifem.Study") -> Floats:
+    probes = bench(epifem.run, study).history.probes
+    return np.array([series for values in probes.values() for series in values.values()])
+
+
+def _order_and_bounds(bench: Bench) -> Results:
+    lower = _closed(5, u=f"0.2 * {_PATCH}")
+    gap = (
+        _probed(bench, _closed(5, u=f"0.01 + 0.2 * {_PATCH}", v=0.01, w=0.01))
+        - _probed(bench, lower)
+    ).min()
+    yield statement(
+        "Ordered data stay ordered (Theorem 2.1)",
+        gap > -_SLACK,
+        gap,
+        "The least lead of one run over another that starts below it, at 15 places and 51 times.",
+    )
+    ends = [_probed(bench, lower.with_values({"domain.size": h}))[:, 10] for h in (1, 0.5, 0.25)]
+    coarse, fine = abs(np.diff(ends, axis=0)).max(axis=1)
+    yield statement(
+        "There is one solution, to which approximations converge (Lemma 2.1, Theorem 2.2)",
+        fine < coarse / 4,
+        fine,
+        f"The change when the cells are halved again, after {coarse:.2g} the first time.",
+    )
+    waves = {"u": "sin(pi*x)^2", "v": "cos(pi*x)^2", "w": "nu/mu * sin(pi*x)^2"}
+    study = _closed(5, **waves)
+    run, top = bench(epifem.run, study), study.parameters["nu"] / study.parameters["mu"]
+    excess = max(
+        *(-low for low in run.minimum.values()),
+        run.maximum["u"] - 1,
+        run.maximum["v"] - 1,
+        run.maximum["w"] - top,
+    )
+    yield statement(
+        "0 ≤ u, v ≤ 1 and 0 ≤ w ≤ ν/μ for all time (Theorem 2.4)",
+        excess < _SLACK,
+        excess + 0.0,
+        "The most by which a run that starts at the bounds passes any of them.",
+    )
+    highest = bench(epifem.run, _closed(5, u=1, v=1, w=1).with_values(nu=8)).maximum["w"]
+    yield statement(
+        "1 is a bound on w (as Theorem 2.1 has it)",
+        highest < 1 + _SLACK,
+        highest,
+        "The highest w with ν/μ = 4, from 1. The bound should be ν/μ, as in their Theorem 2.4.",
+    )
+    lowest = bench(epifem.run, _closed(5, u=0.01, v=0.01, w=0.01)).minimum["w"]
+    yield statement(
+        "A small constant (δ, δ, δ) is a lower solution (proof of Theorem 3.2)",
+        lowest > 0.01 - _SLACK,
+        lowest,
+        "The lowest w from δ = 0.01. That needs ν = μ, A > γ₁ and B > γ₂. A small multiple of the "
+        "positive eigenvector serves whenever Q > 1, so the theorem stands.",
+    )
+
+
+def _limits(bench: Bench) -> Results:
+    left = max(bench(epifem.run, _closed(100, **_HIGHEST).with_values(A=0.2)).totals.values())
+    yield statement(
+        "With Q < 1, malaria dies out (Theorem 3.1)",
+        left < 1e-4,
+        left,
+        "The largest total at t = 100 with Q = 0.6, from the upper bounds.",
+    )
+    study = _closed(40, **_HIGHEST)
+    radius, _ = bench.threshold(study)
+    yield finding("The spectral radius on a closed rectangle", radius)
+    yield finding("Its square, which is their threshold Q", radius**2)
+    state = bench(epifem.steady, study).probes["p20"]
+    for name, value in state.items():
+        yield finding(f"The endemic {name}*", value)
+    low = _closed(40, u=f"0.01 + 0.1 * {_PATCH}", v=0.01, w=0.01)
+    runs = [bench(epifem.run, s) for s in (study, low, low.with_values(d1=1, d2=0.05, D=50))]
+    ends = [values for run in runs for values in run.probes.values()]
+    gap = max(abs(value - state[name]) for values in ends for name, value in values.items())
+    yield statement(
+        "With Q > 1, solutions tend to the endemic state (Theorems 2.3 and 3.2)",
+        gap < 1e-4,
+        gap,
+        "The distance from it at t = 40: from above, from below, and with other diffusions.",
+    )
+    above, below = (run.history.probes["p40"] for run in runs[:2])
+    panels = {f"${n}$": {"From above": above[n][:26], "From below": below[n][:26]} for n in state}
+    caption = "Both kinds of start reach the endemic state, here at a point of the road."
+    yield figures.plot("bao-tian-limit", caption, ("$t$", runs[0].history.t[:26]), panels)
+
+
+def _bounded(bench: Bench) -> Results:
+    hostile = {side: dict.fromkeys("uvw", 0) for side in ("left", "right")}
+    study = epifem.load("ross_road").with_values(_strip(4, 2), boundary=hostile)
+    for diffusion in (0.5, 5, 50):
+        radius, _ = bench.threshold(study.with_values(D=diffusion))
+        note = "On (0, 4) × (0, 2). A faster road carries more mosquitoes out." * (diffusion < 1)
+        yield finding(f"The spectral radius with hostile ends, D = {diffusion}", radius, note)
+    deadly = _closed(1).with_values({"compartments.w.rate": "-g2*w"})
+    radius, _ = bench.threshold(deadly)
+    yield finding("The spectral radius on the closed rectangle, with deaths on the road", radius)
+
+
+def _road_speeds(bench: Bench) -> Results:
+    def speeds(study: "epifem.Study", diffusions: list[float]) -> list[float]:
+        return [row["speed"] for row in bench(epifem.sweep, study, {"D": diffusions}, "speed").rows]
+
+    ross, diffusions = epifem.load("ross_road"), [0.5, 1.5, 5, 15, 50]
+    alone = bench(epifem.speed, ross).speed_without_road or 0.0
+    yield finding("The speed with no road", alone)
+    found = {
+        "Half-plane": speeds(ross, diffusions),
+        "Strip of depth 2": speeds(ross.with_values(_strip(2, 2)), diffusions),
+    }
+    for place, values in found.items():
+        for diffusion, speed in list(zip(diffusions, values, strict=True))[::2]:
+            yield finding(f"{place}: the speed along the road, D = {diffusion}", speed)
+    caption = "A fast road leads the front. The dashed line is the speed with no road."
+    x = ("Diffusion $D$ on the road", diffusions)
+    yield figures.plot("bao-tian-speed", caption, x, {"Speed": found}, alone, xscale="log")
+    note = "Berestycki, Roquejoffre and Rossi (2013) show that it is 2 up to D = 2, and then rises."
+    for diffusion, speed in zip(
+        (2, 4, 100), speeds(epifem.load("kpp_road"), [2, 4, 100]), strict=True
+    ):
+        yield finding(
+            f"One species with a road: the speed, D = {diffusion}", speed, note * (diffusion == 2)
+        )
+
+
+def _outbreaks(bench: Bench) -> Results:
+    ross = epifem.load("ross_road").with_values({"time.end": 15, "output.every": 5}, D=10)
+    plane = ross.with_values({"domain.x": [-60, 60], "domain.depth": 30, "domain.size": 2})
+    run = bench(epifem.run, plane, keep="outbreak")
+    yield finding(
+        "A local outbreak by a road with D = 10: the total of u at t = 15", run.totals["u"]
+    )
+    caption = "Infected humans after a local outbreak, which runs ahead along the road."
+    yield figures.usual("bao-tian-outbreak", caption, run.folder, "snapshots-u")
+    network = ross.with_values(
+        domain={"shape": "disc", "radius": 30, "size": 2},
+        roads={"road": {"lines": [[[-30, 0], [0, 0], [18, 24]], [[0, 0], [18, -24]]]}},
+        growth={"rho": "1 + 0.02*t"},
+    )
+    run = bench(epifem.run, network, keep="network")
+    yield finding("The same at a junction on a growing disc: the total of u", run.totals["u"])
+    caption = "The outbreak at a junction of three roads, on a growing habitat."
+    yield figures.usual("bao-tian-network", caption, run.folder, "snapshots-u")
+
+
+PAPER = Paper(
+    "bao_tian",
+    "Bao and Tian",
+    "the Ross malaria model with a road",
+    "Stability in a Ross epidemic model with road diffusion. AIMS Press, 2022.",
+    (_order_and_bounds, _limits, _bounded, _road_speeds, _outbreaks),
+    (
+        "The paper has no values, examples or figures. Ours are those of the library model "
+        "ross_road, and the theorems are tried on the closed rectangle (0, 2) × (0, 1).",
+        "w is introduced as infected humans on the road, but the equations couple it to the "
+        "mosquitoes. We follow the equations.",
+        "The descriptions of γ₁ and γ₂ are swapped, and those of m and a seem mixed up.",
+        "In (2.33), (2.34) and (2.38) the road is fed by u, where v is meant.",
+    ),
+)
