@@ -122,9 +122,7 @@ def exact_in_space(term):
     return manufactured(term, 1, 2 + sympy.sin(4 * t) * (1 + slope) / 2)
 
 
-@pytest.mark.parametrize("term", TERMS)
-def test_fixed_steps_have_order_seven_less_what_stiffness_takes(term, petsc_options):
-    petsc_options(ksp_rtol=1e-10)
+def order_of_fixed_steps(term):
     made, exact = exact_in_space(term)
     made = made.with_values({"domain.size": 1, "time.tolerance": 1e-12})
     coarse, fine, limit = (
@@ -132,12 +130,22 @@ def test_fixed_steps_have_order_seven_less_what_stiffness_takes(term, petsc_opti
         for steps in (4, 8, 64)
     )
     assert error(made, exact, {"time.step": END / 64}) < 1e-3
-    assert 5.5 < np.log2(np.abs(coarse - limit).max() / np.abs(fine - limit).max()) < 7.5
+    return np.log2(np.abs(coarse - limit).max() / np.abs(fine - limit).max())
 
 
-def test_adaptive_steps_have_order_five():
+@pytest.mark.parametrize("term", TERMS)
+def test_fixed_steps_have_order_seven_less_what_stiffness_takes(term, petsc_options):
+    petsc_options(ksp_rtol=1e-10)
+    assert 5.5 < order_of_fixed_steps(term) < 7.5
+
+
+def order_of_adaptive_steps():
     made, exact = exact_in_space("constant velocity")
     settings = [{"domain.size": 0.5, "time.tolerance": tolerance} for tolerance in (1e-7, 1e-11)]
     steps = [epifem.run(made.with_values(values)).steps for values in settings]
     errors = [error(made, exact, values) for values in settings]
-    assert 4.5 < np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0]) < 6.5
+    return np.log(errors[0] / errors[1]) / np.log(steps[1] / steps[0])
+
+
+def test_adaptive_steps_have_order_five():
+    assert 4.5 < order_of_adaptive_steps() < 6.5

@@ -67,37 +67,44 @@ EXPECTED = [
         for d in (2, 4, 100)
     ),
 ]
+# For each paper: the printed numbers that agree, those that do not, and the statements that fail.
+VERDICTS = {
+    "meng": ([], [0.64, 1.05], ["(Lemma 2.1)"] * 2),
+    "pu_lin": ([0.9079, 1.0257, 0.8269, 1.0087, 0.7382, 1.5521], [], []),
+    "wang": ([0.9656, 1.139e-3, 2.006e-4], [0.0054, 0.0093], ["(Lemma 2.2)", "(Lemma 2.3)"]),
+    "bao_tian": ([], [], ["(as Theorem 2.1 has it)", "(proof of Theorem 3.2)"]),
+}
 
 
-def test_four_papers_on_two_ranks_match_the_references_and_show_their_errata():
-    printed = answer("reproduce", ranks=2)
+def check(paper, printed):
     claims = printed["claims"]
     assert printed["warnings"] == []
-    for paper, words, case, key in EXPECTED:
+    for _, words, case, key in (row for row in EXPECTED if row[0] == paper):
         (claim,) = (c for c in claims if c["paper"] == paper and words in c["name"] + ".")
         assert claim["computed"] == pytest.approx(REFERENCES[case][key][0], rel=2e-4), claim
     numbers = [c for c in claims if c["printed"] is not None]
-    assert [c["printed"] for c in numbers if not c["agrees"]] == [0.64, 1.05, 0.0054, 0.0093]
-    assert [c["agrees"] for c in numbers if c["paper"] == "pu_lin"] == [True] * 6
-    refuted = [c for c in claims if c["kind"] == "statement" and not c["agrees"]]
-    assert [(c["paper"], c["name"].rpartition("(")[2]) for c in refuted] == [
-        ("meng", "Lemma 2.1)"),
-        ("meng", "Lemma 2.1)"),
-        ("wang", "Lemma 2.2)"),
-        ("wang", "Lemma 2.3)"),
-        ("bao_tian", "as Theorem 2.1 has it)"),
-        ("bao_tian", "proof of Theorem 3.2)"),
-    ]
+    refuted = [c["name"] for c in claims if c["kind"] == "statement" and not c["agrees"]]
+    assert VERDICTS[paper] == (
+        [c["printed"] for c in numbers if c["agrees"]],
+        [c["printed"] for c in numbers if not c["agrees"]],
+        [name[name.rindex("(") :] for name in refuted],
+    )
 
 
-def test_report_sets_printed_against_computed_and_is_not_overwritten(tmp_path):
-    result = epifem.reproduce("Meng2020", out=tmp_path)
+@pytest.mark.parametrize("paper", ["pu_lin", "wang", "bao_tian"])
+def test_paper_matches_the_references_and_shows_its_errata(paper):
+    check(paper, epifem.reproduce(paper).as_dict())
+
+
+def test_meng_does_so_on_two_ranks_with_a_report_that_is_not_overwritten(tmp_path):
+    printed = answer("reproduce", "Meng2020", "--out", tmp_path, ranks=2)
+    check("meng", printed)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<td>0.64</td><td>0.696012</td><td>no</td>" in page
     assert page.count("<img") == len(list(tmp_path.glob("figures/*.pdf"))) == 5
-    assert json.loads((tmp_path / "summary.json").read_text("utf-8"))["claims"] == result.claims
+    assert json.loads((tmp_path / "summary.json").read_text("utf-8"))["claims"] == printed["claims"]
     assert epifem.r0(tmp_path / "meng/example-4-1/study.toml").r0 == pytest.approx(0.484432, 1e-5)
-    assert epifem.report(tmp_path).report == result.report
+    assert epifem.report(tmp_path).report == printed["report"]
     with pytest.raises(epifem.StudyError, match="already holds results"):
         epifem.reproduce("meng", out=tmp_path)
 

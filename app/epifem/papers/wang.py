@@ -69,7 +69,7 @@ def _characteristic() -> tuple[float, float, float, float]:
     return known["D"], p, p + loss, known["mu"] - p * loss
 
 
-def _leading_edges(c: float) -> NDArray[np.complex128]:
+def _leading_edges(c: float) -> NDArray[np.complexfloating]:
     """The two roots of their P(λ) that have the largest real parts."""
     D, p, q, r = _characteristic()
     return np.sort_complex(np.roots([D * c, p * D - c**2, -q * c, r]))[1:]
