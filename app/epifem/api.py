@@ -29,6 +29,7 @@ from epifem.analyses.result import Result
 from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.errors import EpifemWarning, StudyError
 from epifem.fem.system import System
+from epifem.geometry.division import whole
 from epifem.output.checkpoint import FolderCheckpoints
 from epifem.output.contents import Request
 from epifem.output.folder import Folder
@@ -223,7 +224,7 @@ def mesh(
             _write_state(folder, result._fields, 0.0)
         else:
             folder.begin()
-        on_root(comm, lambda: write_msh(result._mesh, folder.path / "mesh.msh"))
+        on_root(comm, lambda: write_msh(whole(result._mesh), folder.path / "mesh.msh"))
     return _deliver("mesh", study, result, folder, report)
 
 

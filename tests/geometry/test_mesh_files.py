@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 
 import meshio
 import numpy as np
@@ -10,8 +11,8 @@ from mpi4py import MPI
 
 import epifem
 from cases import ROOT, command, logistic_infection
+from epifem.geometry.division import whole
 from epifem.geometry.finished import read_mesh
-from epifem.geometry.refine import refine
 
 # Two unit squares side by side: a quadrilateral, and two triangles.
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], float)
@@ -121,7 +122,7 @@ def test_labels_of_mixed_cells_become_regions_and_groups(name, options, tmp_path
     mesh = measured(path, roads={"path": {"group": "8"}})
     assert (mesh.measure, mesh.roads["path"]) == pytest.approx((2, 1))
     assert mesh.boundaries == pytest.approx({"7": 1, "all": 6})
-    fine = refine(read_mesh(path), 2)
+    fine = whole(replace(read_mesh(path), parts=4))
     assert (area(fine, "1"), area(fine, "2")) == pytest.approx((1, 1))
     assert fine.points[fine.corners[fine.regions["2"]]][..., 0].min() == 1
     assert fine.points[fine.groups["8"]][..., 0].tolist() == [[1, 1]] * 4

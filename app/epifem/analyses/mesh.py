@@ -45,10 +45,11 @@ def mesh(study: Study, comm: Comm) -> MeshResult:
                     ("parameters", str(name)), "has no finite value in some places. Correct it."
                 )
             means[str(name)] = mean
+    vertices, _, cells = space.mesh.counts()
     return MeshResult(
         dimension=space.dimension,
-        vertices=len(np.unique(space.mesh.corners)),
-        cells=len(space.mesh.cells),
+        vertices=vertices,
+        cells=cells,
         nodes=space.node_count,
         measure=space.measure,
         boundaries={

@@ -90,13 +90,13 @@ class Meshes:
         return level
 
     def space(self, level: int, degree: int | None = None) -> Space:
-        plan, degree = replace(self._plan, refinements=level), degree or self.study.solver.degree
+        degree = degree or self.study.solver.degree
         spaces: dict[tuple[int, int], Space] = self.carry.keep(
             "spaces", (self.study.domain, self._plan), dict
         )
         if (level, degree) not in spaces:
             mesh = self._kept.get(level) if level else self.first
-            mesh = mesh or self.habitat.mesh(plan, self.comm)
+            mesh = mesh or self.habitat.halved(self.first, self._plan, level, self.comm)
             spaces[level, degree] = Space(mesh, degree, self.comm)
         attach(self.study, spaces[level, degree].mesh)
         return spaces[level, degree]
@@ -114,19 +114,13 @@ class Meshes:
 
     def nodes(self, mesh: Mesh, refinements: int) -> int:
         """The number of nodes that a mesh has once it is refined."""
-        cubic, cells = self.study.solver.degree == 3, len(mesh.cells)
-        vertices = len(np.unique(mesh.corners))
-        if mesh.dimension == 1:
-            return vertices + cells * (2**refinements * (1 + 2 * cubic) - 1)
-        ends = np.sort(mesh.corners[:, [[0, 1], [1, 2], [2, 0]]], axis=2).reshape(-1, 2)
-        edges = len(np.unique(ends[:, 0] * len(mesh.points) + ends[:, 1]))
         if refinements and self.study.inputs.land:
             from epifem.geometry.maps import growth_in_cells  # imports Gmsh
 
             return round(self.nodes(mesh, 0) * growth_in_cells(mesh, refinements))
-        for _ in range(refinements):
-            vertices, edges, cells = vertices + edges, 2 * edges + 3 * cells, 4 * cells
-        return vertices + cubic * (2 * edges + 3 * cells)
+        vertices, edges, cells = mesh.counts(2**refinements)
+        within = 2 * edges + 3 * cells * (mesh.dimension - 1)
+        return vertices + within * (self.study.solver.degree == 3)
 
     @cached_property
     def _plan(self) -> Plan:

@@ -96,7 +96,7 @@ def _averaged(space: Space, part: Expr, constants: dict[Expr, float]) -> Floats:
     count, per_cell = len(space.cell_nodes), len(space.element.pieces)
     pieces = np.pad(space.all_points, ((0, 0), (0, 2 - space.dimension)))[space.pieces]
     regions = {
-        node: np.isin(space.domain.topology.original_cell_index, space.mesh.regions[node.label])
+        node: np.isin(space.parents, space.mesh.regions[node.label])
         for node in part.atoms(Patchy)
         if node.source.from_mesh
     }

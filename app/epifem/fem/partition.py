@@ -1,6 +1,5 @@
 """Sharing cells among ranks. The graph partitioners fail, on some ranks only, on tiny meshes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -9,24 +8,21 @@ import numpy as np
 from epifem.arrays import Floats, Indices
 
 
-def by_bisection(centres: Floats) -> Callable[..., Any]:
-    """A DOLFINx partitioner for the cells that have these centres."""
+def by_bisection(centres: Floats, ranks: int) -> Indices:
+    """An order of the cells with these centres, in which equal stretches are compact."""
+    if ranks == 1 or len(centres) < 2:
+        return np.arange(len(centres))
+    order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable")
+    first, rest = np.split(order, [len(order) * (ranks // 2) // ranks])
+    halves = (first, ranks // 2), (rest, ranks - ranks // 2)
+    return np.concatenate([part[by_bisection(centres[part], count)] for part, count in halves])
 
-    def partition(comm: Any, ranks: int, *cells: Any) -> Any:
-        owners = np.zeros((len(centres), 1), np.int32)
-        _share(centres, np.arange(len(centres)), range(ranks), owners)
-        return dolfinx.graph.adjacencylist(owners)._cpp_object
 
-    return partition
+def share(count: int, rank: int, ranks: int) -> tuple[int, int]:
+    """The start and the end of a rank's equal stretch."""
+    return -(-count * rank // ranks), -(-count * (rank + 1) // ranks)
 
 
-def _share(centres: Floats, cells: Indices, ranks: range, owners: Indices) -> None:
-    """Cut some cells across their longest extent, in proportion to the ranks on each side."""
-    if len(ranks) == 1 or len(cells) == 0:
-        owners[cells] = ranks[0]
-        return
-    axis = np.ptp(centres[cells], axis=0).argmax()
-    ordered, half = cells[np.argsort(centres[cells, axis], kind="stable")], len(ranks) // 2
-    first = len(cells) - len(cells) * (len(ranks) - half) // len(ranks)
-    _share(centres, ordered[:first], ranks[:half], owners)
-    _share(centres, ordered[first:], ranks[half:], owners)
+def staying(count: int, rank: int) -> Any:
+    """A DOLFINx partitioner that leaves a rank the cells that it gives."""
+    return lambda *_: dolfinx.graph.adjacencylist(np.full((count, 1), rank, np.int32))._cpp_object

@@ -15,7 +15,8 @@ from epifem.arrays import Floats, Indices, Mask
 from epifem.fem import forms
 from epifem.fem.compiler import compile_form
 from epifem.fem.element import CELLS, element
-from epifem.fem.partition import by_bisection
+from epifem.fem.partition import by_bisection, share, staying
+from epifem.geometry.division import Division
 from epifem.geometry.mesh import Mesh
 from epifem.parallel import Comm, total
 
@@ -45,6 +46,9 @@ class Region:
 class Space:
     """The nodes of one rank are those that it owns, and then its ghosts.
 
+    Every rank has the coarse `mesh`, and makes its own share of the fine cells. `parents` holds the
+    coarse cell of each.
+
     Arrays of nodal values hold only the owned nodes, unless they say otherwise.
     Making a space is collective, and so is each method that communicates.
     """
@@ -55,14 +59,22 @@ class Space:
         self.element = element(self.dimension, degree)
         cell, order = CELLS[self.dimension], 1 + mesh.curved
         self.geometry_element = basix.create_element(basix.ElementFamily.P, cell, order)
-        given = slice(None if comm.rank == 0 else 0)
+        self._division = division = Division(mesh)
+        ordered = by_bisection(mesh.points[mesh.corners].mean(axis=1), comm.size)
+
+        def family(cells: Indices) -> tuple[Indices, Indices]:
+            parents, children = np.divmod(cells, division.children)
+            return ordered[parents].astype(np.int32), children.astype(np.int32)
+
+        own = np.arange(*share(len(ordered) * division.children, comm.rank, comm.size))
         self.domain = dolfinx.mesh.create_mesh(
             comm,
-            mesh.cells[given],
+            division.cells(*family(own)),
             ufl.Mesh(basix.ufl.element("P", cell, order, shape=(self.dimension,))),
-            mesh.points[given],
-            by_bisection(mesh.points[mesh.corners[given]].mean(axis=1)) if comm.size > 1 else None,
+            division.points(*share(division.point_count, comm.rank, comm.size)),
+            staying(len(own), comm.rank) if comm.size > 1 else None,
         )
+        self.parents, self._children = family(self.domain.topology.original_cell_index)
         self.functions = fem.functionspace(self.domain, self.element.ufl)
         self.index_map = self.functions.dofmap.index_map
         self.owned: int = self.index_map.size_local
@@ -100,7 +112,7 @@ class Space:
         """Where some points of the reference cell lie in each cell."""
         shapes = self.geometry_element.tabulate(0, reference)[0, :, :, 0]
         shapes = np.where(np.abs(shapes - shapes.round()) < 1e-14, shapes.round(), shapes)
-        return np.asarray(shapes @ self.cell_geometry)
+        return np.asarray(np.tensordot(self.cell_geometry, shapes, (1, 1)).swapaxes(1, 2))
 
     @cached_property
     def all_points(self) -> Floats:
@@ -187,13 +199,8 @@ class Space:
         return np.where(self.nodes_on(facets), self._weights(factor, self.ds(facets)), 0.0)
 
     def _own_facets(self, vertices: Indices) -> Indices:
-        """This rank's share of some facets of the whole mesh. Each goes with its first cell."""
-        mesh, count = self.mesh, self.dimension + 1
-        every = mesh.keys(mesh.facets)
-        found = np.flatnonzero(np.isin(every, mesh.keys(vertices)))
-        is_chosen = np.zeros((len(mesh.cells), count), bool)
-        is_chosen.ravel()[found[np.unique(every[found], return_index=True)[1]]] = True
-        return np.flatnonzero(is_chosen[self.domain.topology.original_cell_index])
+        """This rank's share of some facets of the coarse mesh."""
+        return self._division.on_facets(vertices, self.parents, self._children)
 
     def _weights(self, factor: Any, measure: Any) -> Floats:
         form = forms.weight(ufl.TestFunction(self.functions), factor, measure)

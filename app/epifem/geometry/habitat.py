@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,6 @@ from epifem.errors import suggestion
 from epifem.geometry.finished import SUFFIXES, read_mesh
 from epifem.geometry.interval import mesh_interval
 from epifem.geometry.mesh import Mesh, MeshingError, Plan
-from epifem.geometry.refine import refine
 from epifem.geometry.roads import with_roads
 from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.parallel import Comm, on_root
@@ -22,6 +21,8 @@ from epifem.study.domain import Disc, DomainFile, Interval, Map, Polygon
 from epifem.study.study import Study, check_dimension
 
 _SCRIPT = ".geo"
+# Gmsh makes at most about this many cells, of a shape and of a map. More come from dividing them.
+_MOST_MADE = {False: 30_000, True: 300_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,25 @@ class Habitat:
                 ("domain", "size"),
                 f"gives about {cells:.0e} cells, over the limit of {MAX_CELLS:.0e}. Raise it.",
             )
-        return on_root(comm, lambda: with_roads(self.make(plan), plan.roads, self.study.document))
+        domain, parts = self.study.domain, 1
+        if isinstance(domain, Polygon | Disc | Map):
+            made = cells * 4**plan.refinements / _MOST_MADE[isinstance(domain, Map)]
+            parts = math.ceil(math.sqrt(made))
+        coarse, document = plan.coarsened(parts), self.study.document
+        mesh = on_root(comm, lambda: with_roads(self.make(coarse), coarse.roads, document))
+        return replace(mesh, parts=parts)
+
+    def halved(self, first: Mesh, plan: Plan, times: int, comm: Comm) -> Mesh:
+        """The `first` mesh of a plan with its cells halved. Collective.
+
+        A map is meshed anew, and Gmsh halves curved cells while they are few, to follow the edge.
+        """
+        if isinstance(self.study.domain, Map):
+            return self.mesh(replace(plan, refinements=times), comm)
+        room = math.log(_MOST_MADE[False] / first.counts()[2], 4) - 0.5
+        if first.curved and not self.is_meshed and (by_gmsh := min(times, math.floor(room))) > 0:
+            first, times = self.mesh(replace(plan, refinements=by_gmsh), comm), times - by_gmsh
+        return replace(first, parts=first.parts * 2**times)
 
 
 def open_habitat(study: Study, comm: Comm) -> Habitat:
@@ -114,9 +133,7 @@ def _open_mesh(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
             return read_mesh(domain.path)
 
     mesh = on_root(comm, read)
-    return Habitat(
-        study, _box(mesh.points), lambda plan: refine(mesh, plan.refinements), is_meshed=True
-    )
+    return Habitat(study, _box(mesh.points), lambda plan: mesh, is_meshed=True)
 
 
 def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:

@@ -29,13 +29,11 @@ def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
     vertices = np.concatenate([*pieces, [right]])
     if isinstance(domain, Deep):
         vertices = np.append(vertices, _tail(right, right - vertices[-2], domain.tail))
-    parts = 2**plan.refinements
-    steps = np.arange((len(vertices) - 1) * parts + 1)
-    points = np.interp(steps / parts, np.arange(len(vertices)), vertices)
+    steps = np.arange(len(vertices))
     groups = {"left": np.array([[0]]), "right": np.array([[steps[-1]]])}
     for name, own in crossings.items():
-        groups[name] = np.abs(points[:, None] - own).argmin(axis=0)[:, None]
-    return Mesh(points[:, None], np.column_stack([steps[:-1], steps[1:]]), groups)
+        groups[name] = np.abs(vertices[:, None] - own).argmin(axis=0)[:, None]
+    return Mesh(vertices[:, None], np.column_stack([steps[:-1], steps[1:]]), groups)
 
 
 def _tail(start: float, size: float, end: float) -> Floats:

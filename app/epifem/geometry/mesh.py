@@ -1,7 +1,7 @@
 """A mesh as plain arrays, and the plan from which one is made."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,8 @@ class Mesh:
     A row of `cells` holds the vertices and then, in a curved mesh, the middle of the edge that
     faces each. `groups` holds the vertices of the facets in each named group, and `roads`
     those on each road. `regions` holds the numbers of the cells in each named region. `notes` tell
-    the user what was changed in making it.
+    the user what was changed in making it. It stands for the finer mesh in which every edge is
+    divided into equal `parts`; see `Division`.
     """
 
     points: Floats
@@ -34,6 +35,7 @@ class Mesh:
     roads: Mapping[str, Indices] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     regions: Mapping[str, Indices] = field(default_factory=dict)
+    parts: int = 1
 
     @property
     def dimension(self) -> int:
@@ -57,6 +59,16 @@ class Mesh:
         """One number for each facet, whichever way round its vertices are."""
         low, high = facets.min(axis=-1).astype(np.int64), facets.max(axis=-1).astype(np.int64)
         return (low * len(self.points) + high).ravel()
+
+    def counts(self, parts: int = 1) -> tuple[int, int, int]:
+        """The numbers of fine vertices, edges and cells, once it is divided further."""
+        n, cells = self.parts * parts, len(self.cells)
+        vertices = len(np.unique(self.corners))
+        if self.dimension == 1:
+            return vertices + (n - 1) * cells, n * cells, n * cells
+        edges = (3 * cells + len(self.outline)) // 2
+        vertices += (n - 1) * edges + (n - 1) * (n - 2) // 2 * cells
+        return vertices, n * edges + 3 * n * (n - 1) // 2 * cells, n * n * cells
 
     @cached_property
     def outline(self) -> Indices:
@@ -96,6 +108,15 @@ class Plan:
     cuts: tuple[Cut, ...] = ()
     refinements: int = 0
     roads: tuple[Road, ...] = ()
+
+    def coarsened(self, times: int) -> "Plan":
+        """The plan with all its sizes multiplied."""
+        return replace(
+            self,
+            size=times * self.size,
+            spots=tuple((*spot[:-1], times * spot[-1]) for spot in self.spots),
+            roads=tuple(replace(road, size=road.size and times * road.size) for road in self.roads),
+        )
 
 
 def graded_size(spots: Floats, point: Floats) -> float:

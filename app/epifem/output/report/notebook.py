@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from epifem.analyses.result import Columns, Result
 from epifem.analyses.run import History
 from epifem.errors import StudyError, suggestion
+from epifem.geometry.division import whole
 from epifem.output.paraview import Layout
 from epifem.output.report.answer import answer
 from epifem.output.report.frames import Frame, Frames, joined
@@ -82,7 +83,7 @@ def gathered(view: "ResultView", result: Result, alone: bool = False) -> Results
     if view.study.inputs.land:
         summary.setdefault("map", {})
     mesh = getattr(result, "_mesh", None)
-    return Results(summary, view.study.document.content, tables, series, mesh)
+    return Results(summary, view.study.document.content, tables, series, mesh and whole(mesh))
 
 
 def _history_tables(history: History) -> dict[str, Columns]:
