@@ -45,7 +45,7 @@ def test_names_reach_no_c_and_stay_text_in_tables_and_paraview(tmp_path, monkeyp
 
 def test_force_leaves_users_files_that_are_named_like_results(tmp_path):
     epifem.run(STILL, out=tmp_path)
-    mine = ["mesh.msh", "sweep.csv", "profile.csv", "report.html", "checkpoint/mine.npz"]
+    mine = ["mesh.msh", "sweep.csv", "roads.geojson", "report.html", "checkpoint/mine.npz"]
     for name in mine:
         (tmp_path / name).write_text("mine")
     epifem.check(STILL, out=tmp_path, force=True)

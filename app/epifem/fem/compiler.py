@@ -21,8 +21,8 @@ from epifem.fem.cache import cached
 from epifem.parallel import Comm, together
 
 _FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
-# Beyond this many characters, as with dozens of age classes, -O3 takes longer than it saves.
-_LONG_SOURCE = 200_000
+# Beyond this many characters, as with many age classes, -O3 takes longer than it saves.
+_LONG_SOURCE = 100_000
 _LIBRARY = "kernel.so"
 
 

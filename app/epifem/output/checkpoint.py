@@ -5,6 +5,7 @@ then do the earlier pieces go. So the index names whole states, whenever the run
 """
 
 import json
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -115,7 +116,7 @@ class FolderCheckpoints(Checkpoints):
         if number := int(largest(comm, self._signals.stop)):
             raise Interrupted(
                 f"Interrupted. The state at t = {saved.t:.6g} is saved. "
-                f"To go on: epifem run --resume {self._folder.path}",
+                f"To go on: epifem run --resume {shlex.quote(str(self._folder.path))}",
                 number,
             )
 

@@ -66,6 +66,16 @@ def is_resolved_study(path: Path) -> bool:
         return file.readline(99) == _HEADING
 
 
+def written(folder: Path) -> list[Path]:
+    """The files of the command that last wrote in a folder. If it finished, it has listed them."""
+    earlier = earlier_request(folder)
+    found = files_of(folder, earlier["command"]) if earlier else []
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        listed = {SUMMARY, *json.loads((folder / SUMMARY).read_bytes())["files"]}
+        return [f for f in found if f.parent != folder or f.name in listed or f.name[0] == "."]
+    return found
+
+
 def files_of(folder: Path, command: str) -> list[Path]:
     """The files in a folder that a command may write. One that names others comes before them."""
     found = (file for name in (SUMMARY, *_WRITES.get(command, ())) for file in _under(folder, name))

@@ -80,12 +80,10 @@ class Folder:
 
     def _earlier(self) -> list[Path]:
         """The results that epifem wrote there, other than any which the study reads."""
-        earlier = contents.earlier_request(self.path)
-        found = contents.files_of(self.path, earlier["command"]) if earlier else []
         read = set(self.study.inputs.paths.values())
         return [
             file
-            for file in (*found, *report_files(self.path))
+            for file in (*contents.written(self.path), *report_files(self.path))
             if file.is_symlink() or not (file.is_dir() or (read and file.resolve() in read))
         ]
 
