@@ -28,9 +28,9 @@ type Packed = tuple[str, bytes]
 class Layout:
     """This rank's straight `cells` of the series "fields" and, if there are any, of "roads"."""
 
-    def __init__(self, space: Space, name: str = "fields") -> None:
-        self._space, self._name = space, name
-        self.cells = {name: space.pieces}
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self.cells = {"fields": space.pieces}
         lines = {road: space.pieces_on(r.facets) for road, r in space.regions.items() if road}
         # Each road has points of its own, so that values do not run from one into another.
         self._nodes = {road: np.unique(pieces) for road, pieces in lines.items()}
@@ -44,7 +44,7 @@ class Layout:
         """The points of each series, and the values there. Collective."""
         values = {name: self._space.with_ghosts(nodal) for name, nodal in fields.values.items()}
         in_field = {name: nodal for name, nodal in values.items() if not fields.roads.get(name)}
-        parts = {self._name: (fields.points, in_field)}
+        parts = {"fields": (fields.points, in_field)}
         if "roads" in self.cells:
             nodes = np.concatenate(list(self._nodes.values()))
             roads = np.repeat(list(self._nodes), [len(own) for own in self._nodes.values()])
@@ -60,8 +60,8 @@ class Layout:
 class Series:
     """fields.pvd in a folder, and roads.pvd if the habitat has roads. Collective."""
 
-    def __init__(self, folder: Path, space: Space, name: str = "fields") -> None:
-        self._layout = Layout(space, name)
+    def __init__(self, folder: Path, space: Space) -> None:
+        self._layout = Layout(space)
         self._collections = {
             series: Collection(folder, series, space.comm, cells)
             for series, cells in self._layout.cells.items()

@@ -13,6 +13,7 @@ import epifem
 from browser import needs_browser, visit
 from cases import INTERVAL, ROOT, answer, command, logistic_infection, sized, study
 from epifem.output.report.model import model_sections
+from epifem.output.report.notebook import Gallery
 from epifem.output.report.page import fragment
 from epifem.output.report.results import UNFINISHED, Results, read_results
 
@@ -96,6 +97,28 @@ def test_mesh_is_reported_after_its_folder_has_left_its_files(tmp_path):
     result = epifem.report((tmp_path / "a").rename(tmp_path / "b"))
     assert {Path(file).stem for file in result.figures} == {"mesh", "parameter-beta"}
     assert r'aria-label="\frac{\partial S}' in Path(result.report).read_text("utf-8")
+
+
+def test_stored_run_of_format_1_is_drawn():
+    figures = Gallery(read_results(ROOT / "tests/stored/run"))
+    assert {"totals", "front", "arrival", "probes"} < set(figures)
+    stored = np.loadtxt(ROOT / "tests/stored/run/totals.csv", delimiter=",", skiprows=1)
+    assert figures["totals"].axes[0].lines[0].get_xydata() == pytest.approx(stored[:, [0, 2]])
+    assert figures["arrival"].axes[0].images
+
+
+def test_mesh_of_a_map_is_drawn_with_its_roads_its_parameters_and_a_scale_bar(tmp_path):
+    island = epifem.load(ROOT / "configs/island.toml").with_values({"domain.size": 4})
+    result = epifem.mesh(island, out=tmp_path)
+    results = read_results(tmp_path)
+    assert "cannot be shown" not in fragment(model_sections(results)[0].blocks)
+    for figures in (Gallery(results), result.plot()):
+        assert list(figures) == ["mesh", "parameter-hosts"]
+        axes = figures["mesh"].axes[0]
+        (roads,) = (line.get_xydata() for line in axes.lines if line.get_label() == "Roads")
+        length = np.nansum(np.linalg.norm(np.diff(roads, axis=0), axis=1))
+        assert length == pytest.approx(result.roads["road"])
+        assert axes.artists[0].txt_label.get_text().endswith(" km")
 
 
 def test_steady_state_is_reported_with_its_error(tmp_path):

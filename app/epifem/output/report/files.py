@@ -8,6 +8,7 @@ from pathlib import Path
 
 from epifem.analyses.result import Result
 from epifem.errors import StudyError
+from epifem.output.writing import write_whole
 
 PAGE, FIGURES = "report.html", "figures"
 OPENING = b"<!DOCTYPE html>\n<!-- A report by epifem. -->\n"
@@ -55,10 +56,7 @@ def replace_report(folder: Path, page: str, figures: Mapping[str, bytes]) -> Pat
         path.unlink()
     for path, data in new.items():
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.partial")
-        partial.unlink(missing_ok=True)
-        partial.write_bytes(data)
-        partial.replace(path)
+        write_whole(path, data)
     return folder / PAGE
 
 

@@ -80,8 +80,6 @@ def gathered(view: "ResultView", result: Result, alone: bool = False) -> Results
             series["arrival"] = _series([(t, arrival)])[
                 "roads" if arrival.roads["arrival"] else "fields"
             ]
-    if view.study.inputs.land:
-        summary.setdefault("map", {})
     mesh = getattr(result, "_mesh", None)
     return Results(summary, view.study.document.content, tables, series, mesh and whole(mesh))
 

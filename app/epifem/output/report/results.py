@@ -14,6 +14,7 @@ from epifem.analyses.result import Columns
 from epifem.errors import StudyError
 from epifem.geometry.finished import read_mesh
 from epifem.geometry.mesh import Mesh, MeshingError
+from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.output.folder import FORMAT
 from epifem.output.report.frames import Frames, read_frames
 
@@ -38,11 +39,11 @@ class Results:
 
     @property
     def in_km(self) -> bool:
-        return "map" in self.summary
+        return str(self.study.get("domain", {}).get("file")).lower().endswith(VECTOR_SUFFIXES)
 
 
 def read_results(folder: Path) -> Results:
-    """Read a results folder, and nothing outside it."""
+    """Read a results folder. The files that its study names are not needed."""
     summary = read_summary(folder)
     try:
         study = tomllib.loads((folder / "study.toml").read_text("utf-8-sig"))
@@ -66,7 +67,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         if (folder / "totals.csv").is_file():
             return {"command": "run", "warnings": [UNFINISHED]}
         problem = "holds no finished results" if folder.is_dir() else "is not a folder"
-        raise StudyError(f"{folder}: {problem}. Give the folder that a command's --out wrote.")
+        raise StudyError(f"{folder}: {problem}. Give the folder of a command that has finished.")
     try:
         summary = dict(json.loads(path.read_bytes()))
         is_newer, _ = summary["format"] > FORMAT, summary["command"]
