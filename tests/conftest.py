@@ -1,4 +1,6 @@
 import os
+import resource
+import signal
 from pathlib import Path
 
 import pytest
@@ -32,3 +34,17 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("EPIFEM_TEST_DATA does not name a folder")
     return Path(folder)
+
+
+@pytest.fixture
+def capped():
+    """A test, and whatever it starts, may take three minutes and 4 GB more of memory."""
+    usual = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**32, usual[1]))
+    handler = signal.signal(signal.SIGALRM, lambda *_: pytest.fail("It took too long."))
+    signal.alarm(180)
+    yield
+    signal.alarm(0)
+    signal.signal(signal.SIGALRM, handler)
+    resource.setrlimit(resource.RLIMIT_AS, usual)

@@ -21,6 +21,8 @@ from cases import INTERVAL, ROOT, answer, command, sized, study
 from epifem.fem import cache
 from epifem.fem.compiler import compile_c
 
+pytestmark = pytest.mark.usefixtures("capped")
+
 SMALL = ["r0", "rabies", "--set", "m=1.2", "--set", "domain.size=0.05"]
 R0 = pytest.approx(0.484432, abs=1e-6)
 

@@ -9,6 +9,8 @@ import pyvista
 import epifem
 from cases import INTERVAL, sized, study
 
+pytestmark = pytest.mark.usefixtures("capped")
+
 
 def failure(made, **options):
     with pytest.raises(epifem.NumericalError) as caught:

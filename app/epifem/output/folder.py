@@ -76,7 +76,10 @@ class Folder:
 
     def finish(self, fields: Mapping[str, Any]) -> None:
         """Write summary.json, which is what marks a result as complete."""
-        write_summary(self.path, self.request["command"], fields, self.comm)
+        files = on_root(
+            self.comm, lambda: [f.name for f in self._earlier() if f.parent == self.path]
+        )
+        write_summary(self.path, self.request["command"], {**fields, "files": files}, self.comm)
 
     def _earlier(self) -> list[Path]:
         """The results that epifem wrote there, other than any which the study reads."""

@@ -63,6 +63,8 @@ def _fix(line: str, report: str) -> str:
         return "It holds a no-break space or an invisible character. Retype it."
     if "\\" in line:
         return "Write a path with / in place of \\."
+    if line.startswith("```"):
+        return "Remove the lines of backticks around the study."
     if re.match(r";|//|%", line):
         return "A comment starts with #."
     if re.fullmatch(r"[^=]*=\s*[-−]?[\d.]+(,\d+)+[^,]*", line):
