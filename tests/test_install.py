@@ -70,9 +70,11 @@ def test_installed_package_has_every_file_and_runs_from_another_folder(package, 
     flags = [word for setting in settings for word in ("--set", setting)]
     # An empty cache makes it compile the C files that it was installed with.
     cache = {"EPIFEM_CACHE": str(tmp_path / "cache")} if package is wheel else {}
+    flags += ["--report", "--set", f"output.fields={str(package is wheel).lower()}"]
     printed = json.loads(execute(program, "run", "mine.toml", *flags, "--json", cwd=work, **cache))
     assert printed["totals"]["I"] == pytest.approx(math.exp(-0.2), rel=1e-4)
-    assert (work / printed["folder"] / "fields.pvd").exists()
+    assert (work / printed["folder"] / "fields.pvd").exists() == (package is wheel)
+    assert "data:image/png" in (work / printed["report"]).read_text("utf-8")
 
 
 def test_citation_and_command_give_the_package_version():

@@ -18,6 +18,7 @@ _HELP = {
         "parameters": "Numbers or formulas, in any order.",
         "compartments": "One table for each density that the model follows.",
         "domain": "The habitat at t = 0.",
+        "roads": "Named lines on which compartments can live.",
         "layers": "Named points, lines or polygons, for inside(NAME) and distance(NAME).",
         "growth": "How the habitat grows or shrinks.",
         "boundary": "Fixed values or outflows, by part of the boundary. The default is no flux.",
@@ -34,12 +35,21 @@ _HELP = {
         "velocity": "The drift relative to the habitat: one formula for each dimension.",
         "new_infections": "The part of `rate` that R0 counts as new cases.",
         "infected": "Whether R0 counts it as infected. By default, if it has `new_infections`.",
+        "on": "The road that it lives on.",
+        "exchange": "The flux into it from each field compartment, per length of road.",
         "disease_free": "Its density with no disease, in place of the computed one.",
     },
     "DomainSection": {
         "shape": "A built-in shape. Give this or `file`.",
         "file": "A mesh, a .geo script or a map, relative to this file.",
         "size": "The mesh size. Without it, the mesh is refined until the answer is accurate.",
+    },
+    "RoadSection": {
+        "side": "The part of the boundary that it follows.",
+        "lines": "A list of lines, each a list of points.",
+        "file": "GIS lines, relative to this file.",
+        "group": "The mesh's group of lines that it follows.",
+        "size": "The mesh size beside it.",
     },
     "LayerSection": {
         "file": "GIS points, lines or polygons, relative to this file.",
@@ -81,6 +91,7 @@ _HELP = {
         "times": "The times of the outputs.",
         "probes": "Named points at which to record every compartment.",
         "integrals": "Named formulas to integrate over the habitat.",
+        "front": "The compartment and the level whose arrival is tracked.",
         "fields": "Whether to write files for ParaView.",
     },
 }
