@@ -172,6 +172,7 @@ def test_run_that_was_cut_short_is_reported_as_such(still, tmp_path):
         ("summary.json", "{", "summary.json: is missing, or not as epifem wrote it"),
         ("summary.json", json.dumps({"format": 99, "command": "run"}), "Update epifem"),
         ("totals.csv", "t;rho;u\n0;1;0,5\n", "totals.csv: is missing, or not"),
+        ("totals.csv", "T,RHO,u\n0,1,0.5", "totals.csv: is missing, or not"),
         ("fields.pvd", "<VTKFile", "fields.pvd: is missing or damaged"),
         ("fields/000002_0.vtu", "not a mesh", "000002_0.vtu: is missing or damaged"),
     ],

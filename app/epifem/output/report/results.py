@@ -18,7 +18,15 @@ from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.output.folder import FORMAT
 from epifem.output.report.frames import Frames, read_frames
 
-_TABLES = ("totals", "probes", "critical", "front", "dispersion", "profile")
+# Each table, with the columns that it always has.
+_TABLES = {
+    "totals": {"t", "rho"},
+    "probes": {"t"},
+    "critical": {"value", "growth_rate"},
+    "front": {"t", "position"},
+    "dispersion": {"decay_rate", "speed"},
+    "profile": {"x"},
+}
 _SERIES = ("fields", "roads", "arrival")
 UNFINISHED = "This run has not finished. The report shows what it had written."
 
@@ -49,7 +57,8 @@ def read_results(folder: Path) -> Results:
         study = tomllib.loads((folder / "study.toml").read_text("utf-8-sig"))
     except (FileNotFoundError, ValueError):
         raise _damaged(folder / "study.toml") from None
-    tables = {name: _read_table(folder / f"{name}.csv") for name in _TABLES}
+    is_finished = "format" in summary
+    tables = {name: _read_table(folder / f"{name}.csv", is_finished) for name in _TABLES}
     series = {name: read_frames(folder / f"{name}.pvd") for name in _SERIES}
     return Results(
         summary,
@@ -81,17 +90,21 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def _read_table(path: Path) -> Columns:
+def _read_table(path: Path, is_finished: bool) -> Columns:
     if not path.is_file():
         return {}
     try:
-        # What follows the last line's end is a row that a run is still writing.
-        lines = path.read_text("utf-8-sig").split("\n")[:-1]
-        header, *rows = [row for row in csv.reader(lines) if row] or [[]]
+        # What follows the last line's end may be a row that a run is still writing.
+        lines = path.read_text("utf-8-sig").split("\n")[: None if is_finished else -1]
+        filled = (row for row in csv.reader(lines, skipinitialspace=True) if any(row))
+        header, *rows = list(filled) or [[]]
         values = np.array([[float(value or "nan") for value in row] for row in rows])
-        return dict(zip(header, values.T, strict=True)) if rows else {}
+        columns = {n: v for n, v in zip(header, values.T, strict=True) if n} if rows else {}
     except (ValueError, csv.Error):
         raise _damaged(path) from None
+    if columns and not _TABLES[path.stem] <= columns.keys():
+        raise _damaged(path)
+    return columns
 
 
 def _read_mesh(path: Path) -> Mesh | None:
