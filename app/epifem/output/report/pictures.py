@@ -30,7 +30,7 @@ def _run(results: Results) -> Pictures:
     groups = {(f"Total {label(n)}" if n in own else label(n)): {"": v} for n, v in totals.items()}
     caption = "Each compartment's total over the physical habitat"
     caption += ", and each integral" * (len(totals) > len(own)) + "."
-    if np.ptp(rho) > 0:
+    if grows := bool(np.ptp(rho)):
         groups[r"Growth $\rho$"] = {"": rho}
     yield Picture("totals", caption, partial(curves.curve_panels, t, groups, "$t$"))
     if "fields" in results.series:
@@ -46,7 +46,7 @@ def _run(results: Results) -> Pictures:
         for column, values in probes.items():
             probe, _, name = column.rpartition(".")
             groups.setdefault(label(name), {})[probe] = values
-        caption = "The densities at the probes, which growth carries along."
+        caption = "The densities at the probes" + ", which growth carries along" * grows + "."
         yield Picture("probes", caption, partial(curves.curve_panels, t, groups, "$t$"))
 
 
