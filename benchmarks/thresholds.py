@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from workloads import fastest
+from timing import fastest
 
 import epifem
 
