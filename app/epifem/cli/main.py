@@ -1,5 +1,6 @@
 """The `epifem` command. The solvers are imported only by the commands that need them."""
 
+import gc
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -328,5 +329,6 @@ def schema(json: Json = False, debug: Debug = False) -> None:
 
 
 def main() -> None:
+    gc.disable()  # until the libraries are loaded
     silence_other_ranks()
     app(prog_name="epifem")

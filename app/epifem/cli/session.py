@@ -1,5 +1,6 @@
 """What every command does around its work: loading, reporting, and failing with one message."""
 
+import gc
 import json
 import os
 import signal
@@ -45,6 +46,11 @@ class Session:
         from mpi4py import MPI
         from petsc4py import PETSc  # noqa: F401
 
+        import epifem.api  # noqa: F401
+
+        # Collecting garbage among the libraries' own objects would take a fifth of a short run.
+        gc.freeze()
+        gc.enable()
         self.comm = MPI.COMM_WORLD
         self._catch_signals()  # again, since PETSc has just taken them
         warnings.simplefilter("ignore", EpifemWarning)  # `report` prints them

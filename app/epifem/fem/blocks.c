@@ -21,7 +21,7 @@ void run(long n, long length, const long (*program)[4], double *target, const do
       case MULTIPLY:
         for (long i = 0; i < count; i++) t[i] *= a[i];
         break;
-      case INVERT: /* a zero pivot only makes a poor preconditioner */
+      case INVERT: /* a zero pivot only makes a poor Newton step */
         for (long i = 0; i < count; i++) t[i] = 1 / (t[i] + (t[i] == 0));
         break;
       }

@@ -56,10 +56,9 @@ class Jacobian:
         """The fastest rate of movement between nodes. Collective."""
         return float(largest(self.space.comm, np.abs(self.transport_diagonal()).max(initial=0.0)))
 
-    def factorise_blocks(self, shift: float) -> None:
-        """Prepare `blocks.solve` for the nodal blocks of shift − J."""
+    def clear_fixed_rows(self) -> None:
+        """Put zeros in the blocks' rows of the fixed unknowns."""
         self.blocks.values[self._fixed_entries] = 0
-        self.blocks.factorise(shift - self.transport_diagonal())
 
     def assemble(self, into: Any = None) -> Any:
         """J as a PETSc matrix, which holds its whole diagonal. Collective."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
-from petsc4py import PETSc
 
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
@@ -21,9 +20,8 @@ from epifem.solvers.eigen import (
     normalised,
     not_converged,
 )
-from epifem.solvers.linear import StepMatrix
-from epifem.solvers.options import defaults
-from epifem.solvers.shells import Operator, shell_matrix
+from epifem.solvers.linear import StepSolver
+from epifem.solvers.shells import Operator
 from epifem.study.symbols import SAME_TIME
 
 _FIRST_STEPS, _MOST_STEPS, _ROUNDS = 6, 20_000, 40
@@ -85,37 +83,21 @@ class PeriodMap:
         self.comm, self.shape = system.jacobian.space.comm, system.jacobian.shape
         self.rate, self.units = 0.0, np.ones(math.prod(self.shape))
         self._errors: list[float] = []
-        self._linear = StepMatrix(system.jacobian, np.ones(len(self.units)))
-        self._x = PETSc.Vec().createWithArray(np.zeros(len(self.units)), comm=self.comm)
-        self._b = self._x.duplicate()
-        self._shell = shell_matrix(self._linear, self._x)
-        self._ksp = PETSc.KSP().create(self.comm)
-        self._ksp.setOptionsPrefix("period_")
-        self._ksp.setOperators(self._shell)
-        self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(self._linear)
-        self._digits = min(3 - math.log10(tolerance), 13)
-        options = {"ksp_pc_side": "right", "ksp_rtol": 10**-self._digits, "ksp_max_it": 1000}
-        # Under fast diffusion, even a good guess has a vast residual.
-        with defaults(
-            options | {"ksp_initial_guess_nonzero": True, "ksp_divtol": 1e300}, "period_"
-        ):
-            self._ksp.setFromOptions()
+        options = {"ksp_rtol": max(1e-3 * tolerance, 1e-13), "ksp_max_it": 1000}
+        self._linear = StepSolver(system.jacobian, options, "period_")
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         self._linear.close()
-        for resource in (self._ksp, self._shell, self._x, self._b):
-            resource.destroy()
 
     def __call__(
         self, x: Floats, watch: Callable[[float, Floats], None] = lambda *_: None
     ) -> Floats:
         """x after one period. `watch` is shown each step's size, with x at each of its ends."""
         system, backward = self.system, self.system.backward
-        self._linear.weights[:] = 1 / self.units
+        self._weights = 1 / self.units
         self._errors, x = [], x.copy()
         x[system.jacobian.is_fixed.ravel()] = 0  # or they would be a mode, with multiplier 1
         for times in self.grid.stretches()[:: -1 if backward else 1]:
@@ -158,14 +140,10 @@ class PeriodMap:
         def solve(share: float, z: Floats, guess: Floats) -> Floats:
             self.system.move_to(start + min(share, 1.0) * (end - start))
             shift = 1 / (esdirk.GAMMA * size)
-            # The preconditioner judges by the iterations that four digits take.
-            iterations = round(4 * self._ksp.getIterationNumber() / self._digits)
-            self._linear.update(shift, iterations, self.rate)
-            self._b.array_w[:], self._x.array_w[:] = shift * z / self.units, guess
-            self._ksp.solve(self._b, self._x)
-            if self._ksp.getConvergedReason() < 0:
+            self._linear.update(shift, self._weights, self.rate)
+            if not self._linear.solve(shift * self._weights * z, found := np.empty_like(z), guess):
                 raise NumericalError("A linear solve within the period did not converge.")
-            return np.array(self._x.array_r)
+            return found
 
         x, slope, error = esdirk.step(x, slope, size, solve)
         sizes = self.norms(x)

@@ -1,6 +1,7 @@
 """A system as a PETSc TS, which takes one implicit step at a time."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
-from epifem.solvers.linear import StepMatrix
+from epifem.solvers.linear import StepSolver
 from epifem.solvers.options import defaults, is_given
 from epifem.solvers.shells import shell_matrix
 
@@ -16,18 +17,25 @@ from epifem.solvers.shells import shell_matrix
 BDF = {"ts_type": "bdf", "ts_bdf_order": 5, "ts_adapt_clip": "0.1,1.2"}
 # Of order 7 from its first step, L-stable, and with all its ten stages inside the step.
 ONE_STEP = {"ts_type": "dirk", "ts_dirk_type": "7510sal"}
-_SOLVES = {
-    "snes_linesearch_type": "none",
-    "ksp_type": "gmres",
-    "ksp_pc_side": "right",
-    "ksp_rtol": 1e-4,
-}
-_ADAPTIVE = {"snes_max_it": 6, "ksp_max_it": 100, "ts_adapt_type": "basic"}
-_FIXED = {"snes_max_it": 50, "ksp_max_it": 1000, "ts_adapt_type": "none"}
+_SOLVES = {"snes_linesearch_type": "none", "ksp_type": "gmres"}
+_ADAPTIVE = {"snes_max_it": 6, "ksp_rtol": 1e-3, "ksp_max_it": 100, "ts_adapt_type": "basic"}
+_FIXED = {"snes_max_it": 50, "ksp_rtol": 1e-4, "ksp_max_it": 1000, "ts_adapt_type": "none"}
 # Newton's method stops at this share of the error that the step is allowed.
 _NEWTON = 0.03
 # The one-step method estimates the error of a partner that is two orders lower than itself.
 _ONE_STEP_SLACK = 100.0
+
+
+@dataclass(frozen=True)
+class _Handover:
+    """The context of a KSP that leaves its solves to a `StepSolver`."""
+
+    solver: StepSolver
+
+    def solve(self, ksp: Any, right: Any, x: Any) -> None:
+        reasons = PETSc.KSP.ConvergedReason
+        is_solved = self.solver.solve(right.array_r, x.array_w)
+        ksp.setConvergedReason(reasons.CONVERGED_RTOL if is_solved else reasons.DIVERGED_BREAKDOWN)
 
 
 class Implicit:
@@ -47,14 +55,18 @@ class Implicit:
         self.state = PETSc.Vec().createWithArray(amounts.copy(), comm=system.comm)
         self._absolute, self._residual, self._between = (self.state.duplicate() for _ in range(3))
         self._weights = np.ones(system.size)
-        self._linear = StepMatrix(system.jacobian, self._weights)
-        self._shell = shell_matrix(self._linear, self.state)
-        self._assembled = system.jacobian.assemble() if is_given("pc_type") else None
+        self._shift = 1.0
+        options = _SOLVES | (_FIXED if fixed else _ADAPTIVE)
+        # A preconditioner of the user's own needs the whole matrix.
+        self._linear = None if is_given("pc_type") else StepSolver(system.jacobian, options)
+        self._matrix = (
+            shell_matrix(object(), self.state) if self._linear else system.jacobian.assemble()
+        )
 
         ts = self.ts = PETSc.TS().create(system.comm)
         ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
         ts.setIFunction(self._equations, self._residual)
-        ts.setIJacobian(self._jacobian, self._shell, self._assembled or self._shell)
+        ts.setIJacobian(self._jacobian, self._matrix)
         ts.setSolution(self.state)
         self.slack = _ONE_STEP_SLACK if scheme is ONE_STEP else 1.0
         ts.setTolerances(rtol=min(self.slack * relative, 1e-2), atol=self._absolute)
@@ -64,17 +76,16 @@ class Implicit:
         ts.setErrorIfStepFails(False)
         ts.setMaxSNESFailures(1 if fixed else -1)
         ts.setMaxStepRejections(30)
-        self._ksp = ts.getSNES().getKSP()
-        if not self._assembled:
-            self._ksp.getPC().setType("python")
-            self._ksp.getPC().setPythonContext(self._linear)
         if not is_given("snes_rtol", "snes_atol", "snes_stol"):
             ts.getSNES().setConvergenceTest(self._has_converged)
-        solves = {
-            k: v for k, v in _SOLVES.items() if k != "ksp_pc_side" or not is_given("ksp_type")
-        }
-        with defaults(scheme | solves | (_FIXED if fixed else _ADAPTIVE)):
+        sided = {} if is_given("ksp_type") else {"ksp_pc_side": "right"}
+        with defaults(scheme | options | ({} if self._linear else sided)):
             ts.setFromOptions()
+        self._ksp = ts.getSNES().getKSP()
+        if self._linear:
+            self._ksp.getPC().setType("none")
+            self._ksp.setType("python")
+            self._ksp.setPythonContext(_Handover(self._linear))
         self.interpolates = ts.getType() == "bdf" and not fixed
 
     def clock(self, t: float) -> float:
@@ -106,9 +117,10 @@ class Implicit:
         return np.array(self._between.array_r)
 
     def close(self) -> None:
-        self._linear.close()
+        if self._linear:
+            self._linear.close()
         vectors = (self.state, self._absolute, self._residual, self._between)
-        for resource in filter(None, (self._ksp, self.ts, self._shell, self._assembled, *vectors)):
+        for resource in (self._ksp, self.ts, self._matrix, *vectors):
             resource.destroy()
 
     def _equations(self, ts: Any, t: float, state: Any, slope: Any, residual: Any) -> None:
@@ -122,15 +134,18 @@ class Implicit:
         self, ts: Any, t: float, state: Any, slope: Any, shift: float, shell: Any, matrix: Any
     ) -> None:
         self.system.linearise(self.clock(t), state.array_r)
-        self._linear.update(shift, None if self._assembled else self._ksp.getIterationNumber())
-        if self._assembled:
-            self._between.array_w[:] = self._weights
-            self._linear.assembled(self._assembled).diagonalScale(L=self._between)
+        self._shift = shift
+        if self._linear:
+            self._linear.update(shift, self._weights)
+            return
+        self._between.array_w[:] = -self._weights
+        self.system.jacobian.assemble(matrix).shift(-shift)
+        matrix.diagonalScale(L=self._between)
 
     def _has_converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons, residual = PETSc.SNES.ConvergedReason, norms[2]
         enough = _NEWTON * math.sqrt(self.state.getSize())
-        if residual == 0 or (iteration and residual < enough * self._linear.shift):
+        if residual == 0 or (iteration and residual < enough * self._shift):
             return int(reasons.CONVERGED_FNORM_ABS)
         if iteration:  # stiff terms leave rounding errors in the residual, but not in the update
             np.multiply(snes.getSolutionUpdate().array_r, self._weights, out=self._between.array_w)

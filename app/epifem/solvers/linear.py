@@ -1,5 +1,7 @@
 """The linear systems of an implicit step: W (σ − J) x = r, with W the weights of the errors."""
 
+import math
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any
 
@@ -7,11 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from epifem.arrays import Floats
+from epifem.fem.blocks import Elimination
 from epifem.fem.jacobian import Jacobian
-from epifem.solvers.options import factorisation, is_small, preconditioner
+from epifem.parallel import largest
+from epifem.solvers.condensed import Condensed
+from epifem.solvers.options import defaults, factorisation, is_small, preconditioner
+from epifem.solvers.shells import shell_matrix
 
-# Iterations at which to leave the nodal blocks, to refresh a matrix, and to give up on the split.
-_NODAL_LIMIT, _STALE, _SLOW = 12, 10, 30
+# Iterations for four digits at which to leave the nodal blocks, to refresh a matrix, and to give
+# up on the split.
+_NODAL_LIMIT, _STALE, _SLOW = 24, 10, 30
 _MULTIGRID = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
@@ -27,80 +34,126 @@ class Method(IntEnum):
     WHOLE = 2  # a factorisation of everything
 
 
-class StepMatrix:
-    """The context of both a PETSc shell matrix and its preconditioner. All is collective."""
+class StepSolver:
+    """A Krylov method on the compartments that move, preconditioned on the right. Collective.
 
-    def __init__(self, jacobian: Jacobian, weights: Floats) -> None:
-        self.jacobian, self.weights = jacobian, weights
-        self.shift = 1.0
-        self.method = Method.NODAL
-        self._unknowns = jacobian.shape[0] * jacobian.space.node_count
-        self._is_cheap = jacobian.space.dimension == 1 or self._unknowns < 3000
+    `options` are the defaults of that method's PETSc options, which have a `prefix`.
+    """
+
+    def __init__(self, jacobian: Jacobian, options: Mapping[str, Any], prefix: str = "") -> None:
+        self.shift, self.method = 1.0, Method.NODAL
+        self._condensed = Condensed(jacobian)
+        own = self._jacobian = self._condensed.jacobian
+        space, size = own.space, math.prod(own.shape)
+        self._nodal = Elimination(own.blocks, range(own.shape[0]))
+        self._unknowns = own.shape[0] * space.node_count
+        self._is_cheap = space.dimension == 1 or self._unknowns < 3000
+        self._right, self._found, self._in, self._out = (
+            PETSc.Vec().createWithArray(np.zeros(size), comm=space.comm) for _ in range(4)
+        )
+        self._shell = shell_matrix(self, self._right)
+        self._ksp = PETSc.KSP().create(space.comm)
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setOperators(self._shell)
+        with defaults({"pc_type": "none", **options}, prefix):
+            self._ksp.setFromOptions()
+        self._tolerance = self._ksp.getTolerances()[0]
         self._matrix: Any = None
         self._inner: Any = None
-        self._work: Any = None
         self._left_nodal_at = self._filled_at = 0.0
-        self._age = 0
+        self._age = self._iterations = 0
 
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        vector, product = x.array_r, y.array_w
-        np.multiply(vector, -self.shift, out=product)
-        self.jacobian.multiply(vector, product)
-        product *= self._negated
-
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
-        if self.method == Method.NODAL:
-            result = y.array_w
-            np.divide(x.array_r, self.weights, out=result)
-            self.jacobian.blocks.solve(result)
-        else:
-            np.divide(x.array_r, self.weights, out=self._work.array_w)
-            self._inner.apply(self._work, y)
-
-    def update(self, shift: float, iterations: int | None, offset: float = 0.0) -> None:
-        """Follow a new Jacobian. `iterations` are the last solve's, if this preconditions it.
-
-        The matrix has shift + offset, where the offset is a growth rate that J has too.
-        """
-        self.shift, self._negated = shift + offset, -self.weights
-        if iterations is None:
+    def update(self, shift: float, weights: Floats, offset: float = 0.0) -> None:
+        """Follow a new Jacobian. σ is shift + offset, where the offset is a rate that J has too."""
+        self.shift, self._all_weights = shift + offset, -weights
+        self._condensed.update(self.shift)
+        if not self._unknowns:
             return
+        self._weights = self._condensed.part(self._all_weights)  # −W
+        self._diagonal = self._jacobian.transport_diagonal()
         self._age += 1
-        method = self._choose(shift, iterations)
+        method = self._choose(shift)
         if method != self.method:
             if self.method == Method.NODAL:
                 self._left_nodal_at = shift
             self.method = method
-            self.close()
+            self._forget()
         if method == Method.NODAL:
-            self.jacobian.factorise_blocks(self.shift)
+            self._nodal.factorise(self.shift - self._diagonal)
             return
-        moved = not 0.5 < self._filled_at / shift < 2
-        if (
-            self._inner is None
-            or moved
-            or (iterations > _STALE and self._age >= 4)
-            or iterations > _SLOW
-        ):
+        is_stale = self._iterations > (_STALE if self._age >= 4 else _SLOW)
+        if self._inner is None or is_stale or not 0.5 < self._filled_at / shift < 2:
             self._filled_at = shift
             self._refill()
 
-    def assembled(self, into: Any = None) -> Any:
-        """σ − J as a matrix."""
-        matrix = self.jacobian.assemble(into)
-        matrix.scale(-1)
-        matrix.shift(self.shift)
-        return matrix
+    def solve(self, right: Floats, x: Floats, guess: Floats | None = None) -> bool:
+        """Put the solution for some r in x. False if it did not converge."""
+        np.divide(right, self._all_weights, out=x)
+        reduced = self._condensed.reduce(x)
+        if not self._unknowns:
+            self._condensed.complete(x, reduced)
+            return True
+        np.multiply(reduced, self._weights, out=self._right.array_w)
+        start = None if guess is None else self._start_from(self._condensed.part(guess))
+        self._ksp.solve(self._right, self._found)
+        self._iterations = round(self._ksp.getIterationNumber() * -4 / math.log10(self._tolerance))
+        solution = self._preconditioned(self._found.array_r)
+        self._condensed.complete(x, solution if start is None else solution + start)
+        return bool(self._ksp.getConvergedReason() > 0)
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        """The product with the preconditioned matrix, for PETSc."""
+        jacobian, given, product = self._jacobian, x.array_r, y.array_w
+        change = self._preconditioned(given)
+        if self.method != Method.NODAL:
+            self._multiply(change, product)
+            return
+        # The nodal blocks cancel with their inverse, which leaves the movement between nodes.
+        rows, between = change.reshape(jacobian.shape), product.reshape(jacobian.shape)
+        np.multiply(self._diagonal, rows, out=between)
+        np.negative(product, out=product)
+        assert jacobian.transport
+        jacobian.transport.add_product(jacobian.terms, rows, between)
+        product[jacobian.fixed] = 0
+        product *= self._weights
+        product += given
 
     def close(self) -> None:
-        """Free the assembled matrix and what was made from it."""
-        for resource in filter(None, (self._inner, self._matrix, self._work)):
+        """Free the PETSc objects."""
+        self._forget()
+        for resource in (self._ksp, self._shell, self._right, self._found, self._in, self._out):
             resource.destroy()
-        self._inner = self._matrix = self._work = None
 
-    def _choose(self, shift: float, iterations: int) -> Method:
+    def _multiply(self, x: Floats, product: Floats) -> None:
+        np.multiply(x, -self.shift, out=product)
+        self._jacobian.multiply(x, product)
+        product *= self._weights
+
+    def _preconditioned(self, x: Floats) -> Floats:
+        """An approximation to the solution for a right-hand side, valid until the next."""
+        result: Floats = np.divide(x, self._weights, out=self._in.array_w)
         if self.method == Method.NODAL:
-            stiffness = self.jacobian.stiffness() / shift
+            self._nodal.solve(result)
+            return result
+        self._inner.apply(self._in, self._out)
+        return np.asarray(self._out.array_r)
+
+    def _start_from(self, guess: Floats) -> Floats | None:
+        """Leave only a correction to a guess to be solved for, unless the guess is no help."""
+        size = self._right.norm()
+        self._ksp.setTolerances(atol=self._tolerance * size)
+        self._multiply(guess, self._found.array_w)
+        self._found.aypx(-1.0, self._right)
+        if not self._found.norm() < size:
+            return None
+        self._found.copy(self._right)
+        return guess
+
+    def _choose(self, shift: float) -> Method:
+        iterations = self._iterations
+        if self.method == Method.NODAL:
+            fastest = -self._diagonal.min(initial=0.0)
+            stiffness = float(largest(self._jacobian.space.comm, fastest)) / shift
             if self._is_cheap:
                 return Method.WHOLE if iterations > _STALE or stiffness > 10 else Method.NODAL
             return Method.SPLIT if iterations > _NODAL_LIMIT or stiffness > 300 else Method.NODAL
@@ -110,25 +163,29 @@ class StepMatrix:
 
     def _refill(self) -> None:
         self._age = 0
-        self._matrix = self.assembled(self._matrix)
+        self._matrix = self._jacobian.assemble(self._matrix)
+        self._matrix.shift(-self.shift)
         if self._inner is not None:
             self._inner.setUp()
             return
-        self._work = self._matrix.createVecLeft()
-        space, ranks = self.jacobian.space, self.jacobian.space.comm.size
+        (count, _), space = self._jacobian.shape, self._jacobian.space
+        nodes, ranks, first = space.node_count, space.comm.size, self._matrix.getOwnershipRange()[0]
         if self.method == Method.WHOLE:
-            options = factorisation(self._unknowns, ranks)
-            self._inner = preconditioner(self._matrix, "whole_", options)
+            self._inner = preconditioner(
+                self._matrix, "whole_", factorisation(self._unknowns, ranks)
+            )
             return
-        nodes, first = space.node_count, self._matrix.getOwnershipRange()[0]
-        moving = {term.row for term in self.jacobian.terms}
         solver = factorisation(nodes, ranks) if is_small(nodes, ranks) else _MULTIGRID
         options, splits = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}, []
-        for row in range(self.jacobian.shape[0]):
-            own = solver if row in moving else {"pc_type": "jacobi"}
-            options |= {f"fieldsplit_{row}_{k}": v for k, v in own.items()}
+        for row in range(count):
+            options |= {f"fieldsplit_{row}_{name}": value for name, value in solver.items()}
             indices = PETSc.IS().createStride(space.owned, first + row * space.owned, 1, space.comm)
             splits.append((str(row), indices))
-        if len(splits) == 1:
+        if count == 1:
             options, splits = dict(solver), []
         self._inner = preconditioner(self._matrix, "split_", options, splits)
+
+    def _forget(self) -> None:
+        for resource in filter(None, (self._inner, self._matrix)):
+            resource.destroy()
+        self._inner = self._matrix = None

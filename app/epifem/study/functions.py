@@ -46,6 +46,10 @@ class Operation(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return self.slopes()[argindex - 1]
 
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        inner = [slope(arg, symbol) for arg in self.args]
+        return sympy.Add(*(self.fdiff(k + 1) * s for k, s in enumerate(inner) if s != 0))
+
 
 def _smooth(name: str, numeric: Callable[..., Any], derivative: Callable[[Expr], Expr]) -> Any:
     """A function of one argument that C knows by the same name."""
@@ -104,7 +108,7 @@ class Min(Operation):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         a, b = self.args
-        return Where(Less(a, b), a.diff(symbol), b.diff(symbol))
+        return Where(Less(a, b), slope(a, symbol), slope(b, symbol))
 
 
 class Max(Operation):
@@ -113,7 +117,7 @@ class Max(Operation):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         a, b = self.args
-        return Where(Less(b, a), a.diff(symbol), b.diff(symbol))
+        return Where(Less(b, a), slope(a, symbol), slope(b, symbol))
 
 
 class Power(Operation):
@@ -142,7 +146,7 @@ class Quotient(Operation):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         a, b = self.args
-        return Slope(a.diff(symbol) - self * b.diff(symbol), b)
+        return Slope(slope(a, symbol) - self * slope(b, symbol), b)
 
 
 class Slope(Quotient):
@@ -194,13 +198,23 @@ class Where(Operation):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         condition, a, b = self.args
-        return Where(condition, a.diff(symbol), b.diff(symbol))
+        return Where(condition, slope(a, symbol), slope(b, symbol))
 
 
 @lru_cache(maxsize=16384)
 def slope(expression: Expr, symbol: Expr) -> Expr:
-    """A derivative. They are remembered, since a sweep asks for the same ones at every point."""
-    return expression.diff(symbol)
+    """A derivative. SymPy's `diff` spends most of its time asking whether terms are zero."""
+    if not expression.has(symbol):
+        return S.Zero
+    args = expression.args
+    if expression.is_Add:
+        return sympy.Add(*(slope(arg, symbol) for arg in args))
+    if expression.is_Mul:
+        slopes = ((k, slope(arg, symbol)) for k, arg in enumerate(args))
+        return sympy.Add(*(sympy.Mul(*args[:k], s, *args[k + 1 :]) for k, s in slopes if s != 0))
+    if expression.is_Pow and args[1].is_Integer:
+        return args[1] * args[0] ** (args[1] - 1) * slope(args[0], symbol)
+    return expression._eval_derivative(symbol)
 
 
 def number(value: float) -> Expr:
