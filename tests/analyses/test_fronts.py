@@ -92,3 +92,16 @@ def test_outbreak_at_the_artificial_edges_gives_a_warning():
     small = {"domain.x": [-20, 5], "domain.depth": 12, "domain.size": 2, "time.end": 2}
     (warning,) = epifem.run(epifem.load("kpp_road").with_values(small)).warnings
     assert "artificial right edge" in warning and "Widen domain.x" in warning
+
+
+@pytest.mark.parametrize("end", [25, 45])
+def test_few_long_periods_do_not_spoil_the_fit(end):
+    values = {"growth.rho": "1 + 0.2*sin(2*pi*t/5)", "time.period": 5, "time.end": end}
+    run = epifem.run(tracked("fisher_kpp", "u", 0.01, L=120, **values, **{"domain.size": 1}))
+    assert run.front_speed == pytest.approx(2 * 0.96**-0.75, rel=0.02)
+
+
+def test_jump_to_a_new_focus_is_not_a_speed():
+    seeds = {"initial.u": "exp(-x^2) + 1e-4*exp(-(x - 70)^2)", "time.end": 8, "domain.size": 1}
+    run = epifem.run(tracked("fisher_kpp", "u", 0.01, **seeds))
+    assert run.front_speed is None and "new focus" in run.warnings[0]

@@ -209,3 +209,33 @@ def test_pushed_front_has_no_wave_at_its_linear_speed():
     with pytest.raises(epifem.NumericalError, match="may be pushed"):
         epifem.speed(pushed, profile=True)
     assert epifem.speed(pushed, speed=2.7).profile["u"][0] == pytest.approx(1, rel=1e-4)
+
+
+def spreading(rate, diffusion):
+    return {"rate": rate, "diffusion": diffusion, "infected": True}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "speed"),
+    [
+        (spreading("4*a", 0.25), spreading("0.36*b", 4), 2.4),  # two strains
+        (spreading("a", 1), spreading("a - 0.05*b", 50), 2),  # a dead end
+        (spreading("4*a", 0.25), spreading("a + 0.25*b", 4), 2),
+        (spreading("0.25*a", 4), spreading("a + 4*b", 0.25), 4.25),  # a seeds b ahead of both
+    ],
+)
+def test_groups_that_do_not_feed_each_other_have_their_own_fronts(first, second, speed):
+    assert epifem.speed(study({"a": first, "b": second})).speed == pytest.approx(speed, rel=1e-4)
+
+
+def test_road_that_nobody_leaves_does_not_speed_the_front():
+    assert epifem.speed(epifem.load("kpp_road").with_values(mu=0)).speed == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    "rate", ["2/cosh(distance(road))^2", "2/cosh(y)^2 + 1e-20*exp(y)/(1 + exp(y))"]
+)
+def test_belt_beside_a_far_field_that_neither_grows_nor_dies(rate):
+    # The mode of 2/cosh²(y) is 1/cosh(y), and it grows at the rate 1.
+    made = study({"u": spreading(f"({rate})*u", 1)}, HALF_PLANE | {"depth": 5})
+    assert_matches((found := epifem.speed(made)).speed, (2, 0), found)

@@ -1,8 +1,9 @@
-"""The growth rate s(k) of an outbreak that falls off as exp(−k x), and the least of s(k)/k."""
+"""The growth rate s(k) of an outbreak that falls off as exp(−k x)."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
 
 from epifem.analyses.accuracy import Resolution
 from epifem.analyses.disease_free import disease_free_state
@@ -15,17 +16,23 @@ from epifem.fem.system import System
 from epifem.solvers.shooting import period_grid
 from epifem.study.section import Section
 
-_DOUBLINGS = 30
+
+@dataclass(frozen=True)
+class Group:
+    """Infected compartments that all feed each other. `feeds` names all those that they reach."""
+
+    names: tuple[str, ...]
+    feeds: frozenset[str]
 
 
 class Dispersion:
-    """s(k) on one mesh of a section. k and the `diffusion` are those on the reference habitat."""
+    """s(k) on one mesh. k and the `diffusion` of each infected are on the reference habitat."""
 
     def __init__(self, section: Section, meshes: Meshes, resolution: Resolution) -> None:
         self.section, self.regime, self._meshes = section, meshes.long_run, meshes
         self._tolerance = resolution.tolerance
         self._space = meshes.space(resolution.level, resolution.degree)
-        self._known: dict[float, Threshold] = {}
+        self._known: dict[tuple[float, tuple[int, ...]], Threshold] = {}
         model, t = section.study.model, self.regime.t
         with System(model, self._space) as system:
             self.state = disease_free_state(system, meshes, self._tolerance)
@@ -33,11 +40,13 @@ class Dispersion:
             rows = [row for row, c in enumerate(model.compartments) if c.infected]
             require_usable(system, t, system.amounts(t, self.state.at(t)), rows)
             spreads = system.own_formulas([section.along[name][0] for name in model.names])
-            self.diffusion = max(
-                float(system.peaks(spreads.values(s, self.state.at(s)))[rows].max())
-                / system.rho(s) ** 2
-                for s in self.regime.times
-            )
+            times = self.regime.times
+            peaks = [
+                system.peaks(spreads.values(s, self.state.at(s))) / system.rho(s) ** 2
+                for s in times
+            ]
+            self.diffusion = {model.names[row]: float(np.max(peaks, axis=0)[row]) for row in rows}
+            self.groups = self._groups(system)
         self.is_stepped = bool(self._grid or self.state.is_stepped)
 
     def everyone(self) -> Floats:
@@ -46,12 +55,14 @@ class Dispersion:
             state = disease_free_state(system, self._meshes, self._tolerance, everyone=True)
             return state.at(self.regime.t)
 
-    def at(self, k: float) -> Threshold:
-        """The growth rate and the mode."""
-        if k not in self._known:
+    def at(self, k: float, group: Group | None = None) -> Threshold:
+        """The growth rate and the mode, of all the infected or of a group."""
+        names = self.section.study.model.names
+        rows = tuple(map(names.index, (n for n in self.diffusion if not group or n in group.names)))
+        if (k, rows) not in self._known:
             with (
                 System(self.section.leaning(k), self._space) as system,
-                invasion_of(system) as invasion,
+                invasion_of(system, rows=rows) as invasion,
             ):
                 if self._grid:
                     outbreak = SmallOutbreak(invasion, self.state)
@@ -66,42 +77,27 @@ class Dispersion:
                 else:
                     invasion.move_to(self.regime.t, self.state.at(self.regime.t))
                     found = steady_threshold(invasion, False)
-            self._known[k] = found
-        return self._known[k]
+            self._known[k, rows] = found
+        return self._known[k, rows]
 
-
-@dataclass(frozen=True)
-class Least:
-    """The least speed, and the decay rate that has it. There is none if nothing spreads."""
-
-    speed: float
-    decay_rate: float | None
-
-
-def least_speed(rate: Callable[[float], float], guess: float, is_near: bool, noise: float) -> Least:
-    """The minimum of s(k)/k over k > 0, for a convex s with s(0) > 0 and some relative noise."""
-    from scipy.optimize import minimize_scalar  # slow to import
-
-    def speed(z: float) -> float:
-        return rate(math.exp(z)) / math.exp(z)
-
-    z, step = math.log(guess), 0.03 if is_near else 0.7
-    below, above = z - step, z + step
-    for _ in range(_DOUBLINGS):
-        step = min(2 * step, 1.0)
-        if speed(below) <= speed(z):
-            below, z, above = below - step, below, z
-        elif speed(above) <= speed(z):
-            below, z, above = z, above, above + step
-        else:
-            break
-    else:
-        return Least(0.0, None)
-    width = 30 * math.sqrt(noise)
-    z = minimize_scalar(speed, bounds=(below, above), options={"xatol": width / 10}).x
-    # Near the minimum the values differ by less than their noise, so a parabola places it.
-    low, middle, high = (speed(z + side * width) for side in (-1, 0, 1))
-    vertex = z - width * (high - low) / max(2 * (high - 2 * middle + low), 1e-300)
-    if abs(vertex - z) < width and speed(vertex) <= middle + noise * abs(middle):
-        z = vertex
-    return Least(speed(z), math.exp(z))
+    def _groups(self, system: System) -> list[Group]:
+        names, times = list(self.diffusion), list(self.regime.times)
+        reaches = np.eye(len(names), dtype=bool)
+        if self._grid:
+            times += (np.add(self._grid.breaks[1:], self._grid.breaks[:-1]) / 2).tolist()
+        with invasion_of(system) as invasion:
+            for t in times if len(names) > 1 else ():
+                invasion.move_to(t, state := self.state.at(t))
+                events = range(len(system.events) if self._grid else 0)
+                for blocks in (
+                    invasion.whole.blocks,
+                    *(invasion.event(n, t, state) for n in events),
+                ):
+                    for (row, column), values in zip(blocks.entries, blocks.values, strict=True):
+                        reaches[column, row] |= values.any()
+        reaches = np.linalg.matrix_power(reaches, len(names))
+        found = (
+            Group((*compress(names, both),), frozenset(compress(names, onward)))
+            for both, onward in zip(reaches & reaches.T, reaches, strict=True)
+        )
+        return list(dict.fromkeys(found))

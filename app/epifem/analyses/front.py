@@ -13,7 +13,7 @@ from epifem.parallel import largest
 from epifem.solvers.stepping import Stepper, is_reached
 from epifem.study.settings import Front, Time
 
-_SAMPLES, _FEWEST = 400, 5
+_SAMPLES, _FEWEST, _SEASONS = 400, 5, 16
 # A front that has come this share of the way across the habitat feels its end.
 _CROSSED = 0.95
 
@@ -91,28 +91,31 @@ class Tracker:
         is_beyond = self._system.regions[self._row].holds & ~(self.arrival <= self.began)
         room = self._farthest(self._system.space.points[is_beyond])
         crossed = t[reach >= _CROSSED * room]
-        end = crossed[0] if len(crossed) else self._stepper.t
+        end, period = crossed[0] if len(crossed) else self._stepper.t, self._time.period
         used = (t >= end / 2 * (1 - 1e-9)) & (t <= end * (1 + 1e-9)) & np.isfinite(reach)
-        said = f"The front has crossed the habitat by t = {end:.4g}, so " * (len(crossed) > 0)
-        if used.sum() < _FEWEST:
-            said = said or "The front has had too few steps, so "
-            return None, (f"{said}there is no front_speed.",)
-        scaled, physical = t[used] / end, reach[used] * [self._system.rho(s) for s in t[used]]
-        terms = np.column_stack([scaled, np.log(scaled), np.ones(len(scaled))])
-        speed = float(np.linalg.lstsq(terms, physical - physical[0], rcond=None)[0][0] / end)
-        if said:
-            return speed, (f"{said}front_speed is fitted from t = {end / 2:.4g} to then.",)
-        if (halt := t[reach == reach[-1]][0]) < 0.75 * end:
+        t, reach = t[used], reach[used]
+        said = (f"The front has crossed the habitat by t = {end:.4g}, so the fit ends there.",)
+        warnings = said * (len(crossed) > 0)
+        if len(t) < _FEWEST or t[-1] - t[0] < 1.99 * (period or 0):
+            lack = "two periods" if period else "enough steps"
+            return None, (*warnings, f"There is no front_speed: the fit does not have {lack}.")
+        if (halt := t[reach == reach[-1]][0]) < min(0.75 * end, end - 1.01 * (period or 0)):
             return None, (f"The front has not advanced since t = {halt:.4g}, so it has no speed.",)
-        return speed, ()
+        # A period brings back the lengths of t = 0, and each season has a lead of its own.
+        seasons = np.round(t / self._interval) % round(max((period or 0) / self._interval, 1))
+        lengths = reach if period else reach * [self._system.rho(s) for s in t]
+        speed, doubts = _fit(t, lengths, seasons)
+        return speed, warnings + doubts
 
     @cached_property
     def _interval(self) -> float:
-        """The time between samples. Whole periods keep the seasons out of the fit."""
+        """The time between samples: whole periods, or else a whole share of one."""
         end, period = self._time.end or 0.0, self._time.period
-        if period and end >= 2 * _FEWEST * period:
-            return period * math.ceil(end / _SAMPLES / period)
-        return end / _SAMPLES
+        if not period:
+            return end / _SAMPLES
+        if end < 2 * _FEWEST * period:
+            return period / _SEASONS
+        return period * math.ceil(end / _SAMPLES / period)
 
     @cached_property
     def _tree(self) -> Any:
@@ -156,6 +159,19 @@ class Tracker:
     def _farthest(self, points: Floats) -> float:
         distances = self._tree.query(points)[0] if len(self.origin) else np.empty(0)
         return float(largest(self._system.comm, distances.max(initial=0.0)))
+
+
+def _fit(t: Floats, position: Floats, seasons: Floats) -> tuple[float | None, tuple[str, ...]]:
+    terms = np.column_stack([t / t[-1], np.log(t / t[-1]), seasons[:, None] == np.unique(seasons)])
+    fitted = np.linalg.lstsq(terms, position, rcond=None)[0]
+    speed, advance = float(fitted[0] / t[-1]), position[-1] - position[0]
+    mean, misfit = advance / (t[-1] - t[0]), np.abs(terms @ fitted - position).max()
+    if misfit <= 0.02 * abs(advance) and abs(speed - mean) <= 0.25 * abs(mean):
+        return speed, ()
+    return speed if misfit <= 0.1 * abs(advance) else None, (
+        f"The front has not settled to one speed; its mean is {mean:.4g} from t = {t[0]:.4g}. "
+        "It may be young, cross uneven land, jump to a new focus, or lack its time.period.",
+    )
 
 
 def _share(below: Floats, above: Floats, level: float) -> Floats:

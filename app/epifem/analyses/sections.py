@@ -47,11 +47,11 @@ def sections_of(
         return [sections.line(study, 2, x, bounds[:, 1].mean())], 0.0
     if not isinstance(study.domain, HalfPlane):
         return [strip], 0.0
-    return _half_plane(study, strip, bounds, regime, at, x)
+    return _half_plane(study, bounds, regime, at, x)
 
 
 def _half_plane(
-    study: Study, strip: Section, bounds: Floats, regime: Regime, at: float | None, x: float
+    study: Study, bounds: Floats, regime: Regime, at: float | None, x: float
 ) -> tuple[list[Section], float]:
     """The far field, and a strip deep enough to hold any mode that clings to the road."""
     model = study.model
@@ -61,19 +61,31 @@ def _half_plane(
                 ("compartments", c.name, "velocity"),
                 "has a part across the road, which has no half-plane speed. Use a rectangle.",
             )
-    uniformity.require_far_field(study, bounds, regime.times)
-    far = [sections.line(study, 2, x, uniformity.FAR * bounds[1, 1])]
-    width, pace, hosts = bounds[1, 1] / 10, 0.0, {}
+    height = uniformity.far_field(study, bounds, regime.times)
+    far, strip = [sections.line(study, 2, x, height)], sections.strip(study, x, height)
+    rough, given = Resolution(0, study.solver.degree, study.time.tolerance), bounds[1, 1]
+    diffusion, pace, hosts = 0.0, 0.0, {}
     if any(c.infected for c in far[0].study.model.compartments):
-        field = dispersion_of(far[0], at, Resolution(0, 1, study.time.tolerance))
-        growth, removal = field.at(0.0).growth_rate, field.at(0.0).removal
-        pace = min(max(abs(growth), 1e-3 * removal), 1e3 * removal)
-        width, hosts = math.sqrt(field.diffusion / pace) or width, _steady_amounts(field)
+        field = dispersion_of(far[0], at, rough)
+        diffusion, hosts = max(field.diffusion.values()), _steady_amounts(field)
+        pace = _pace(field)
     else:
         far = []
     # Cutting the half-plane off at a depth changes a growth rate by at most D / depth².
-    depth = 3 * width / math.sqrt(study.solver.accuracy or DEFAULT_ACCURACY)
-    return [*far, sections.deepened(strip, width, depth, pace, hosts)], (width / depth) ** 2
+    widths = 3 / math.sqrt(study.solver.accuracy or DEFAULT_ACCURACY)
+
+    def deep(width: float) -> Section:
+        return sections.deepened(strip, width, widths * width, diffusion / width**2, hosts)
+
+    if diffusion > pace * given**2:  # the far field is so slow that what is near may set the pace
+        pace = max(pace, _pace(dispersion_of(deep(given), at, rough)))
+    return [*far, deep(math.sqrt(diffusion / pace) if diffusion else given / 10)], widths**-2
+
+
+def _pace(dispersion: Dispersion) -> float:
+    """The size of the growth rate, kept within reach of the removal rate."""
+    found = dispersion.at(0.0)
+    return min(max(abs(found.growth_rate), 1e-3 * found.removal), 1e3 * found.removal)
 
 
 def _steady_amounts(field: Dispersion) -> dict[str, float | None]:

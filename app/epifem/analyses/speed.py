@@ -11,8 +11,9 @@ from mpi4py import MPI
 from epifem.analyses import uniformity
 from epifem.analyses.accuracy import DEFAULT_ACCURACY, Headlines, Refined, Resolution, refine
 from epifem.analyses.carry import Carry
-from epifem.analyses.dispersion import Dispersion, Least, least_speed
+from epifem.analyses.dispersion import Dispersion, Group
 from epifem.analyses.infection import Samples, check_marking, infected_rows
+from epifem.analyses.least_speed import Least, fastest_front
 from epifem.analyses.placement import place, series_notes
 from epifem.analyses.result import Columns, Result
 from epifem.analyses.sections import dispersion_of, meshes_of, sections_of
@@ -98,6 +99,7 @@ def _speed(
         notes += place(replace(habitat, study=study), MPI.COMM_SELF, carry)
     for key in study.inputs.surfaces if not study.domain else ():
         raise study.document.error(key, "needs a [domain] to lie on. Add one.")
+    study = sections.with_plain_distances(study)
     points = lattice(bounds, 16).reshape(-1, bounds.shape[1])
     regime, model = regime_of(study, points, at), study.model
     check_marking(Samples(model, points, regime.times))
@@ -122,7 +124,8 @@ def _speed(
         warnings=notes
         + refined.warnings
         + frozen_warnings(study, at)
-        + _shape_warnings(study, bounds),
+        + _shape_warnings(study, bounds)
+        + _group_warnings(outcome),
         _left_out=tuple(left_out),
     )
     bare = sections.without_roads(study)
@@ -130,7 +133,8 @@ def _speed(
         alone = _fronts(bare, bounds, regime, at).outcome.fronts
         result = replace(result, speed_without_road=rho * alone[0].speed if alone else None)
     if with_curve and k:
-        rates = np.array([_rate(outcome.parts, k * share) for share in _CURVE.tolist()])
+        leading = outcome.fronts[0].groups
+        rates = np.array([_rate(outcome.parts, k * share, *leading) for share in _CURVE.tolist()])
         decays = k * _CURVE / rho
         curve = {"decay_rate": decays, "growth_rate": rates, "speed": rates / decays}
         result = replace(result, _tables={"dispersion": curve})
@@ -190,25 +194,32 @@ def _solve(
     if growth <= max(_NO_GROWTH, noise) * removal:
         values = np.nan_to_num([growth], neginf=0)
         return _Outcome(parts, [], Headlines(values, np.array([1e-2 * removal]), steps))
-    diffusion, fronts = max(part.diffusion for part in parts), []
+    guesses, fronts = {}, []
+    for group in parts[-1].groups:
+        if (own := _rate(parts, 0.0, group)) > max(_NO_GROWTH, noise) * removal:
+            diffusion = max(p.diffusion.get(name, 0.0) for p in parts for name in group.names)
+            guesses[group] = math.sqrt(own / diffusion) if diffusion else None
     for number, side in enumerate(sides):
-        near = earlier[number].decay_rate if earlier else None
+        near = earlier[number].decay_rate if earlier and len(guesses) == 1 else None
 
-        def rate(k: float, side: int = side) -> float:
-            return _rate(parts, side * k)
+        def rate(k: float, group: Group, side: int = side) -> float:
+            return _rate(parts, side * k, group)
 
-        if diffusion == 0:
-            fronts.append(Least(0.0, None))
-        else:
-            guess = near or math.sqrt(growth / diffusion)
-            fronts.append(least_speed(rate, guess, near is not None, noise))
+        starts = dict.fromkeys(guesses, near) if near else guesses
+        fronts.append(fastest_front(rate, starts, near is not None, noise))
     values = np.array([front.speed for front in fronts])
     floors = np.array([1e-2 * growth / (front.decay_rate or math.inf) for front in fronts])
     return _Outcome(parts, fronts, Headlines(values, floors, steps, doubt))
 
 
-def _rate(parts: list[Dispersion], k: float) -> float:
-    return max(part.at(k).growth_rate for part in parts)
+def _rate(parts: list[Dispersion], k: float, *groups: Group) -> float:
+    """s(k) of the fastest of some groups, or of all. A far field has none of a road's."""
+    return max(
+        part.at(k, group).growth_rate
+        for group in groups or parts[-1].groups
+        for part in parts
+        if part.diffusion.keys() & set(group.names)
+    )
 
 
 def _with_wave(
@@ -230,8 +241,16 @@ def _with_wave(
             "of a slower wave oscillates about zero, so its densities are negative. Give at least "
             "that speed, or leave --speed out."
         )
+    leading, *led = sorted(part.groups, key=lambda g: g not in outcome.fronts[0].groups)
+    if any(_rate([part], 0.0, g) > 0 or any(map(part.diffusion.get, g.names)) for g in led):
+        raise StudyError(
+            f"{name}: --profile needs one leading edge, but some infected grow or move without "
+            "feeding the others. Give those `infected = false`, or use `epifem run`."
+        )
     chosen = max(least, least if wanted is None else wanted)
-    found = wave(part, chosen, result.decay_rate, study.solver.accuracy or DEFAULT_ACCURACY)
+    found = wave(
+        part, leading, chosen, result.decay_rate, study.solver.accuracy or DEFAULT_ACCURACY
+    )
     profile = {name: values.tolist() for name, values in found.profile.items()}
     return replace(
         result,
@@ -246,6 +265,16 @@ def _shape_warnings(study: Study, bounds: Floats) -> tuple[str, ...]:
     if bounds.shape[1] == 1 or sections.is_rectangle(study.domain):
         return ()
     return ("This is the speed of a straight front in open land, away from the habitat's edge.",)
+
+
+def _group_warnings(outcome: _Outcome) -> tuple[str, ...]:
+    groups = outcome.parts[-1].groups
+    if len(groups) == 1 or sum(_rate(outcome.parts, 0.0, group) > 0 for group in groups) < 2:
+        return ()
+    leading = ", ".join(name for group in outcome.fronts[0].groups for name in group.names)
+    return (
+        f"The infected form groups that grow on their own. The fastest front is that of {leading}.",
+    )
 
 
 def _verdict(fronts: list[Least]) -> str:

@@ -1,7 +1,7 @@
 """R0 and the growth rate of a linearisation that does not change in time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -31,10 +31,10 @@ class Threshold:
     has_new_infections: bool
 
 
-def invasion_of(system: System, adjoint: bool = False) -> Invasion:
-    """The infected compartments at zero, with F as the part of their Jacobian. Collective."""
+def invasion_of(system: System, adjoint: bool = False, rows: Sequence[int] = ()) -> Invasion:
+    """The infected compartments, or some `rows`, at zero, with F as the part. Collective."""
     new_infections = [c.new_infections for c in system.model.compartments]
-    return Invasion(system, infected_rows(system.model), new_infections, adjoint)
+    return Invasion(system, rows or infected_rows(system.model), new_infections, adjoint)
 
 
 def steady_threshold(invasion: Invasion, with_r0: bool) -> Threshold:

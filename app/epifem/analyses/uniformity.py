@@ -15,14 +15,22 @@ from epifem.study.study import Study
 from epifem.study.symbols import REFERENCE
 
 _ALONG, _ACROSS = 4096, 48
-FAR = 1e12  # times the depth, which stands for y → ∞
+# Multiples of the depth that stand for y → ∞. The nearer are for formulas that overflow.
+_FAR = (1e12, 1e4, 100, 10)
 
 
 def varying(study: Study, bounds: Floats, times: Sequence[float], axis: int) -> Key | None:
     """The key of a formula of the equations that varies along an axis within a box, if any does."""
     counts = [_ALONG if k == axis else _ACROSS for k in range(bounds.shape[1])]
     axes = [lattice(bounds[:, [k]], count)[:, 0] for k, count in enumerate(counts)]
-    return _differing(study, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), times, axis)
+    model, points = study.model, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    for key, formula in _formulas(study):
+        for part in parts_free_of(model.explicit(formula), model.state):
+            coefficient = model.coefficient(part)
+            own = times[: None if coefficient.in_time else 1] if part.has(REFERENCE[axis]) else ()
+            if not all(_is_level(coefficient.at(t, points), axis) for t in own):
+                return key
+    return None
 
 
 def require_uniform(study: Study, bounds: Floats, times: Sequence[float], axis: int = 0) -> None:
@@ -31,14 +39,24 @@ def require_uniform(study: Study, bounds: Floats, times: Sequence[float], axis: 
         raise study.document.error(key, f"varies along {'xy'[axis]}. {TRACK_INSTEAD}")
 
 
-def require_far_field(study: Study, bounds: Floats, times: Sequence[float]) -> None:
-    """Refuse a half-plane whose formulas have no limit far from the road."""
-    heights = FAR * bounds[1, 1] * np.array([1, 1.37, 2.9, 0.61])
-    points = np.stack([np.full(4, bounds[0, 0]), heights], axis=-1)[None]
-    if key := _differing(study, points, times, 1, also=bounds.mean(axis=0)):
-        raise study.document.error(
-            key, "has no limit far from the road. Give it one, or use a rectangle as the domain."
-        )
+def far_field(study: Study, bounds: Floats, times: Sequence[float]) -> float:
+    """A y at which the formulas of a half-plane are at their limits, which they must have."""
+    model = study.model
+    state = dict(zip(model.state, np.linspace(0.3, 0.8, len(model.state)), strict=True))
+
+    def is_settled(formula: Expr, height: float) -> bool:
+        y = np.r_[height * np.array([1, 1.37, 2.9, 0.61]), np.linspace(*bounds[:, 1], 9)]
+        points = np.column_stack([np.full(len(y), bounds[0, 0]), y])
+        values = (model.coefficient(formula).at(t, points, state) for t in times)
+        return all(_is_level(own[:4], 0, np.abs(own[4:]).max()) for own in values)
+
+    for height in (bounds[1, 1] * np.array(_FAR)).tolist():
+        key = next((key for key, f in _formulas(study) if not is_settled(f, height)), ())
+        if not key:
+            return float(height)
+    raise study.document.error(
+        key, "has no limit far from the road. Give it one, or use a rectangle as the domain."
+    )
 
 
 def places_ahead(study: Study, bounds: Floats) -> list[float]:
@@ -59,24 +77,10 @@ def places_ahead(study: Study, bounds: Floats) -> list[float]:
     return x[list(dict.fromkeys(found))].tolist()
 
 
-def _differing(
-    study: Study, points: Floats, times: Sequence[float], axis: int, also: Floats | None = None
-) -> Key | None:
-    """`also` is a point whose value sets the scale."""
-    model = study.model
-    for key, formula in _formulas(study):
-        for part in parts_free_of(model.explicit(formula), model.state):
-            coefficient = model.coefficient(part)
-            for t in (
-                times[: None if coefficient.in_time else 1] if part.has(REFERENCE[axis]) else ()
-            ):
-                values = coefficient.at(t, points)
-                scale = max(
-                    np.abs(values).max(), 0 if also is None else abs(coefficient.at(t, also))
-                )
-                if not np.ptp(values, axis=axis).max() <= 1e-9 * scale < np.inf:
-                    return key
-    return None
+def _is_level(values: Floats, axis: int, scale: float = 0.0) -> bool:
+    with np.errstate(invalid="ignore"):
+        spread = np.ptp(values, axis=axis).max()
+    return bool(spread <= 1e-9 * max(np.abs(values).max(), scale) < np.inf)
 
 
 def _formulas(study: Study) -> Iterator[tuple[Key, Expr]]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
 
-from epifem.analyses.dispersion import Dispersion
+from epifem.analyses.dispersion import Dispersion, Group
 from epifem.arrays import Floats
 from epifem.errors import NumericalError, StudyError
 from epifem.fem.nodal import tolerant
@@ -32,9 +32,12 @@ class Wave:
     warnings: tuple[str, ...]
 
 
-def wave(line: Dispersion, speed: float, least_decay: float, accuracy: float) -> Wave:
-    """The wave of a speed that is no less than the minimal one, which has `least_decay`."""
-    equations = _Equations(line, speed, least_decay)
+def wave(line: Dispersion, group: Group, speed: float, least_decay: float, accuracy: float) -> Wave:
+    """The wave of a speed that is no less than the minimal one, which has `least_decay`.
+
+    The `group` of infected makes its leading edge.
+    """
+    equations = _Equations(line, group, speed, least_decay)
     z = np.linspace(-1, 0, 6)
     y, step, settled, solution = equations.leading_edge(z), 2.0, False, None
     while not settled and -z[0] < _LONGEST and step > _SHORTEST_STEP:
@@ -49,9 +52,13 @@ def wave(line: Dispersion, speed: float, least_decay: float, accuracy: float) ->
     solution = solution and equations.solve(z, y, min(1e-2 * accuracy, 1e-5))
     name = line.section.study.document.name
     if not solution or step <= _SHORTEST_STEP or equations.is_cut_short(solution):
+        advice = (
+            "The front may be pushed, and so faster than its linear speed. Try a higher --speed"
+            if equations.decay > least_decay / 20
+            else "So flat a wave is too stiff to compute. Try a lower --speed"
+        )
         raise NumericalError(
-            f"{name}: found no wave of speed {speed:.6g}. The front may be pushed, and so faster "
-            "than its linear speed. Try a higher --speed, or track it in `epifem run`."
+            f"{name}: found no wave of speed {speed:.6g}. {advice}, or track it in `epifem run`."
         )
     rows = int(np.clip(-20 * z[0], _FEWEST_ROWS, _MOST_ROWS))
     z = np.linspace(z[0], 0, rows)
@@ -82,13 +89,13 @@ def _thinned(solution: Any) -> tuple[Floats, Floats]:
 class _Equations:
     """y holds each log u or u/size, and then for those that move J/u or J/size, in units of D k."""
 
-    def __init__(self, line: Dispersion, speed: float, least_decay: float) -> None:
+    def __init__(self, line: Dispersion, group: Group, speed: float, least_decay: float) -> None:
         model = line.section.study.model
         self._model, self._t, self._speed, self.names = model, line.regime.t, speed, model.names
         rho = model.rho.value(self._t)
 
         def excess(k: float) -> float:
-            return line.at(k * rho).growth_rate - speed * k
+            return line.at(k * rho, group).growth_rate - speed * k
 
         is_least = excess(least_decay) > -1e-12 * abs(speed) * least_decay
         self.decay = (
@@ -96,7 +103,7 @@ class _Equations:
             if is_least
             else float(brentq(excess, 0, least_decay, xtol=1e-300, rtol=1e-10))
         )
-        self.is_infected = np.array([c.infected for c in model.compartments])
+        self.is_infected = np.isin(model.names, group.names)
         along = [line.section.along[name] for name in model.names]
         formulas = ([c.rate for c in model.compartments], *zip(*along, strict=True))
         self._formulas = [
@@ -106,7 +113,9 @@ class _Equations:
         self._ahead = line.everyone().mean(axis=1)
         scale = np.abs(self._ahead).max() or 1.0
         self._sizes = np.where(self._ahead != 0, np.abs(self._ahead), scale)[:, None]
-        mode = line.at(self.decay * rho).mode.reshape(self.is_infected.sum(), -1).mean(axis=1)
+        mode = (
+            line.at(self.decay * rho, group).mode.reshape(self.is_infected.sum(), -1).mean(axis=1)
+        )
         self._ahead[self.is_infected] = self._linear_size(scale * np.maximum(mode, 1e-12))
         _, diffusion, _ = self._values(self._ahead[:, None])
         self._moves = diffusion[:, 0] > 0

@@ -30,13 +30,15 @@ def _edges(mesh: Mesh, road: Road, parts: list[str], document: Document) -> Indi
         raise document.error(key, f'is "{road.part}", which is not a part of the habitat. {hint}')
     edges = mesh.groups.get(road.group, np.empty((0, mesh.dimension), int))
     keys, first = np.unique(mesh.keys(edges), return_index=True)
-    if not len(keys):
+    if not len(keys) and road.part is None:
         low, high = (", ".join(f"{x:.6g}" for x in f(mesh.points, 0)) for f in (np.min, np.max))
         raise document.error(
             key, f"lies outside the habitat, which spans ({low}) to ({high}). Move the road."
         )
-    if road.part is not None and not np.isin(keys, mesh.keys(mesh.facets)).all():
+    if road.part is not None and not (len(keys) and np.isin(keys, mesh.keys(mesh.facets)).all()):
         raise document.error(
-            key, "does not follow the edges of the cells. Embed its curves in the surface."
+            key,
+            "does not follow the edges of the cells. Embed its curves in the surface, as with "
+            "Curve{5} In Surface{1}; in a script.",
         )
     return edges[first]

@@ -4,13 +4,16 @@ A section is a study on an interval, whose coordinate is the habitat's y and on 
 point. An outbreak of the form exp(−k x) gains D k² + b k there, from its movement along x.
 """
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from sympy import Expr, S, Symbol
 
 from epifem.study import functions as f
 from epifem.study.domain import HalfPlane, Interval, Polygon
+from epifem.study.lookups import Distance
 from epifem.study.model import Compartment, Condition, Growth, Model
 from epifem.study.roads import Road
 from epifem.study.study import Study
@@ -71,15 +74,15 @@ def line(study: Study, dimension: int, x: float, y: float = 0.0) -> Section:
     return Section(found, _along(model))
 
 
-def strip(study: Study, x: float) -> Section:
-    """The section of a rectangle or a half-plane at some x."""
+def strip(study: Study, x: float, farthest: float | None = None) -> Section:
+    """The section of a rectangle or a half-plane at some x, level from the `farthest` y."""
     assert isinstance(study.domain, Polygon)
     places = {
         PHYSICAL[0]: _X,
         REFERENCE[0]: _X,
-        PHYSICAL[1]: PHYSICAL[0],
-        REFERENCE[1]: REFERENCE[0],
     }
+    for along, y in (PHYSICAL, REFERENCE):
+        places[y] = along if farthest is None else f.Min(along, farthest)
     model = _relocated(study.model, places, {_X: x}, 2)
 
     def across(c: Compartment) -> Compartment:
@@ -122,6 +125,27 @@ def deepened(
     deep = replace(study, model=model, domain=domain, roads=roads)
     share = f.Min(1, f.Max(0, REFERENCE[0] / open_at - 1))
     return Section(deep, section.along, loss * share)
+
+
+def with_plain_distances(study: Study) -> Study:
+    """The study of a strip, in which the distance to a road is a formula in y and needs no mesh."""
+    if not (study.inputs.mesh_parts and is_rectangle(study.domain)):
+        return study
+    assert isinstance(study.domain, Polygon)
+    sides = dict(zip(_ENDS, sorted({y for _, y in study.domain.outline}), strict=True))
+
+    def plain(node: Expr) -> Expr:
+        road = next(road for road in study.roads if road.name == node.label)
+        heights = [line[0][0] for line in _as_point(study, road).lines]
+        heights += [sides[side] for side in _sides(study, road)]
+        return reduce(f.Min, [f.Abs(node.args[1] - f.number(y)) for y in heights])
+
+    def change(formula: Expr) -> Expr:
+        return formula.replace(lambda n: isinstance(n, Distance) and n.source.from_mesh, plain)
+
+    inputs = copy.copy(study.inputs)
+    inputs.mesh_parts = {}
+    return replace(study, model=_changed(study.model, change), inputs=inputs)
 
 
 def without_roads(study: Study) -> Study:
@@ -169,20 +193,20 @@ def _as_point(study: Study, road: Road) -> Road:
 def _relocated(
     model: Model, places: Mapping[Symbol, Symbol], values: Mapping[Symbol, float], dimension: int
 ) -> Model:
-    def change(formula: Expr) -> Expr:
-        return formula.xreplace(places)
+    moved = _changed(model, lambda formula: formula.xreplace(places))
+    constants = {**model.constants, **values}
+    return replace(moved, constants=constants, boundaries=(), hidden_dimensions=dimension - 1)
 
-    def moved(c: Compartment) -> Compartment:
+
+def _changed(model: Model, change: Callable[[Expr], Expr]) -> Model:
+    def changed(c: Compartment) -> Compartment:
         given = None if c.disease_free is None else change(c.disease_free)
         return replace(c.transformed(change), initial=change(c.initial), disease_free=given)
 
     return replace(
         model,
-        compartments=tuple(map(moved, model.compartments)),
-        constants={**model.constants, **values},
+        compartments=tuple(map(changed, model.compartments)),
         definitions={name: change(formula) for name, formula in model.definitions.items()},
-        boundaries=(),
-        hidden_dimensions=dimension - 1,
     )
 
 
