@@ -8,9 +8,10 @@ import shapely
 
 from epifem.arrays import Floats, Mask
 from epifem.geometry.mesh import MeshingError
-from epifem.geometry.rings import Rings
+from epifem.geometry.rings import Rings, among, spaced
 from epifem.gis.nearest import foot
 
+_TOLERANCE = 1 / 5  # of the mesh size
 # Islands and holes that are narrower than this, in tolerances, go while they add up to little.
 _SMALL, _LITTLE = 1.25, 2e-4
 _SPECK = 0.05  # those that are smaller than this always go
@@ -19,11 +20,12 @@ _SHARPEST_TIP = np.radians(22)
 _AREA_ERROR = 1e-6
 
 
-def simplified(outline: Any, tolerance: float, name: str) -> tuple[Rings, tuple[str, ...]]:
-    """The outline to within about a tolerance, and notes on what it lost.
+def simplified(outline: Any, size: float, name: str) -> tuple[Rings, tuple[str, ...]]:
+    """The outline to within about a fifth of a mesh size, and notes on what it lost.
 
     Each island and each hole keeps its area. No neck is cut, and no strait is bridged.
     """
+    tolerance = _TOLERANCE * size
     kept, notes = _without_specks(outline, tolerance, name)
     area = kept.area
     if not kept.boundary.is_simple:  # rings that touch at a point, through which nothing passes
@@ -33,7 +35,7 @@ def simplified(outline: Any, tolerance: float, name: str) -> tuple[Rings, tuple[
     for share in (1, 0.5, 0.25, 0.1, 0.01, 0):
         # A small ring keeps detail by its own measure, so that it stays more than a line.
         own = share * np.minimum(tolerance, np.sqrt(np.abs(areas)) / 5)
-        rings = _balanced(_pruned(_sparse(true, own), own), true, own)
+        rings = _balanced(_pruned(_filled(_sparse(true, own), true, size), own), true, own)
         rings = _widened(_pruned(_blunted(rings, own), own), own)
         rings = rings.moved(lambda is_free, rings=rings: _with_areas(rings, areas, is_free))
         if rings.shape.is_valid and np.abs(rings.areas - areas).sum() < _AREA_ERROR * area:
@@ -75,6 +77,19 @@ def _sparse(true: Rings, tolerances: Floats) -> Rings:
     mixed = shapely.polygons(np.where(is_apart, own, lines), indices=true.part)
     found = Rings.of(shapely.multipolygons(mixed))
     return found if found.shape.is_valid else common
+
+
+def _filled(rings: Rings, true: Rings, size: float) -> Rings:
+    """With true points along its long edges, other than where they would make edges cross."""
+    is_needed = among(true.points, rings.points)
+    is_kept = spaced(true.points, true.ring, is_needed, size)
+    while True:
+        fuller, numbers = true.taking(is_kept), np.flatnonzero(is_kept)
+        edges = fuller.colliding()
+        blamed = numbers[np.r_[edges, fuller.after[edges]]]
+        if is_needed[blamed].all():
+            return fuller if fuller.shape.is_valid else rings
+        is_kept[blamed] = is_needed[blamed]
 
 
 def _pruned(rings: Rings, tolerances: Floats) -> Rings:

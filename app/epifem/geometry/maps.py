@@ -4,26 +4,25 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import gmsh
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from epifem.arrays import Floats, Indices
+from epifem.arrays import Floats
 from epifem.geometry.coast import simplified
-from epifem.geometry.mesh import GRADING, Mesh, MeshingError, Plan, graded_size
+from epifem.geometry.mesh import GRADING, Mesh, Plan, graded_size
 from epifem.geometry.network import joined
 from epifem.geometry.rings import Rings
-from epifem.geometry.session import extract, session
 from epifem.geometry.sketch import Sketch, evened
+from epifem.geometry.triangles import triangulated
 from epifem.gis.features import Land
 from epifem.gis.nearest import lengths
 from epifem.gis.table import of_dimension
 from epifem.study.roads import Road
 
 _COARSEST = 1 / 10  # of the extent: larger cells would not leave the map's shape
-# As shares of the size: how far the coast may move, and the edges at a road's free end and fork.
-_COAST, _AT_END, _AT_JUNCTION = 1 / 5, 1 / 4, 1 / 2
+# As shares of the size: the edges at a road's free end and fork.
+_AT_END, _AT_JUNCTION = 1 / 4, 1 / 2
 _SHORTEST = 1 / 6
 _NOTED_CHANGE = 0.02  # of a road's length
 
@@ -36,7 +35,7 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
     extent, scale = np.ptp(land.bounds, axis=0).max(), 0.5**plan.refinements
     size = scale * min(plan.size, _COARSEST * extent)
     along = [min(size, scale * (road.size or np.inf)) for road in plan.roads]
-    coast, lost = simplified(land.outline, _COAST * size, name)
+    coast, lost = simplified(land.outline, size, name)
     drawn = {k: _lines(road) for k, road in enumerate(plan.roads) if road.lines}
     clipped = {k: _clipped(lines, land.outline) for k, lines in drawn.items()}
     finest = min([size, *(along[k] for k in drawn)])
@@ -57,11 +56,13 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
         sizes = longest(sketch) * shares[sketch.edges].min(axis=1)
         return np.minimum(sizes, scale * _near_spots(spots, sketch.ends.mean(axis=1)))
 
+    def shortest(sketch: Sketch) -> Floats:
+        widths = (2 * np.abs(coast.areas) / shapely.length(coast.lines))[sketch.owners.clip(0)]
+        return _SHORTEST * np.where(sketch.is_road, finest, np.minimum(finest, widths))
+
     sketch = sketch.divided(np.ceil(lengths(sketch.ends) / longest(sketch) - 0.2).astype(int))
-    sketch = evened(sketch, graded, _SHORTEST * finest)
-    mesh = _triangulated(
-        sketch, coast, size, partial(_scaled, spots, scale) if len(spots) else None
-    )
+    sketch = evened(sketch, graded, shortest)
+    mesh = triangulated(sketch, coast, size, partial(_at, spots, scale) if len(spots) else None)
     groups = {g: sketch.edges[np.isin(sketch.owners, own)] for g, own in owners.items() if own}
     groups.pop("all")
     notes = [
@@ -149,66 +150,5 @@ def _near_spots(spots: Floats, points: Floats) -> Floats:
     return np.asarray((spots[near, 2] + GRADING * distances).min(axis=1))
 
 
-def _scaled(spots: Floats, scale: float, *where: Any) -> float:
-    _, _, x, y, _, usual = where
-    return float(min(usual, scale * graded_size(spots, np.array([x, y]))))
-
-
-def _triangulated(sketch: Sketch, coast: Rings, size: float, callback: Any) -> Mesh:
-    """A mesh whose first points are the sketch's, and among whose edges are all of its edges."""
-    with session():
-        _draw(sketch, coast)
-        model, option = gmsh.model, gmsh.option.setNumber
-        field = model.mesh.field.add("Extend")
-        model.mesh.field.setNumbers(field, "CurvesList", [tag for _, tag in model.getEntities(1)])
-        model.mesh.field.setNumber(field, "SizeMax", size)
-        model.mesh.field.setNumber(field, "DistMax", size / GRADING)
-        model.mesh.field.setAsBackgroundMesh(field)
-        option("Mesh.MeshSizeMax", size)
-        option("Mesh.MeshSizeExtendFromBoundary", 0)
-        option("Mesh.MeshSizeFromPoints", 0)
-        option("Mesh.LcIntegrationPrecision", 1)
-        if callback:
-            model.mesh.setSizeCallback(callback)
-        model.mesh.generate(2)
-        mesh = extract()
-    a, b, c = (mesh.points @ [1, 1j])[mesh.cells.T]
-    area = np.abs(((b - a) * (c - a).conj()).imag).sum() / 2
-    if not (
-        np.array_equal(mesh.points[: len(sketch.points)], sketch.points)
-        and np.isclose(area, coast.areas.sum())
-        and np.isin(mesh.keys(sketch.edges), mesh.keys(mesh.facets)).all()
-    ):
-        raise MeshingError("Gmsh's cells do not follow its coast and roads. Try another `size`.")
-    return mesh
-
-
-def _draw(sketch: Sketch, coast: Rings) -> None:
-    geo = gmsh.model.geo
-    for tag, (x, y) in enumerate(sketch.points.tolist(), 1):
-        geo.addPoint(x, y, 0, tag=tag)
-    shore = sketch.keeping(~sketch.is_road)
-    keys, first = np.unique(sketch.keys, return_index=True)
-    inland = sketch.edges[first[~np.isin(keys, shore.keys)]]
-    for tag, (start, end) in enumerate((np.concatenate([shore.edges, inland]) + 1).tolist(), 1):
-        geo.addLine(start, end, tag)
-        geo.mesh.setTransfiniteCurve(tag, 2)
-    loops = [geo.addCurveLoop(_in_order(shore, ring) + 1) for ring in range(len(coast.part))]
-    for own in np.split(loops, np.flatnonzero(~coast.is_hole)[1:]):
-        geo.addPlaneSurface(own)
-    geo.synchronize()
-    middles = sketch.points[inland].mean(axis=1)
-    for surface, polygon in enumerate(coast.shape.geoms if len(inland) else (), 1):
-        shapely.prepare(polygon)
-        if len(own := np.flatnonzero(shapely.contains_xy(polygon, middles))):
-            gmsh.model.mesh.embed(1, own + len(shore.edges) + 1, 2, surface)
-
-
-def _in_order(shore: Sketch, ring: int) -> Indices:
-    """The numbers of a ring's edges, each after the one that ends where it starts."""
-    own = np.flatnonzero(shore.owners == ring)
-    leaving = dict(zip(shore.edges[own, 0].tolist(), own.tolist(), strict=True))
-    order = [int(own[0])]
-    for _ in own[1:]:
-        order.append(leaving[shore.edges[order[-1], 1]])
-    return np.array(order)
+def _at(spots: Floats, scale: float, point: Floats) -> float:
+    return scale * graded_size(spots, point)

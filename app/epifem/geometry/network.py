@@ -13,10 +13,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from epifem.arrays import Floats
 from epifem.geometry.mesh import MeshingError
+from epifem.geometry.rings import among, spaced
 from epifem.geometry.sketch import Sketch
 from epifem.gis.nearest import foot, lengths
-from epifem.gis.table import of_dimension, segments
+from epifem.gis.table import of_dimension
 
 # As shares of the mesh size. An end that touched a line must still be near it once the line is
 # simplified, and leading an edge through a point must give two shorter edges.
@@ -30,7 +32,7 @@ def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float) -> Sket
     sketch = coast
     for number, lines in roads.items():
         merged = shapely.line_merge(shapely.union_all(of_dimension(lines, 1)))
-        ends = segments(shapely.simplify(merged, _SIMPLIFIED * size, preserve_topology=False))
+        ends = _simplified(of_dimension(merged, 1), size)
         points, edges = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
         edges = len(sketch.points) + edges.reshape(-1, 2)
         sketch = sketch.adding(points, edges, np.full(len(edges), -1 - number))
@@ -49,6 +51,19 @@ def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float) -> Sket
         if not crossings and np.array_equal(sketch.ends, before.ends):
             return _around_bays(sketch, land, size) if land else sketch
     raise MeshingError("Its roads cannot be untangled at this size. Try another `size`.")
+
+
+def _simplified(lines: Any, size: float) -> Floats:
+    """The two ends of each edge that is left of some lines."""
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    if not len(points):
+        return np.empty((0, 2, 2))
+    sparse = shapely.simplify(lines, _SIMPLIFIED * size, preserve_topology=False)
+    kept = np.flatnonzero(
+        spaced(points, line, among(points, shapely.get_coordinates(sparse)), size)
+    )
+    is_edge = line[kept[:-1]] == line[kept[1:]]
+    return np.asarray(points[np.column_stack([kept[:-1], kept[1:]])[is_edge]])
 
 
 def _merged(sketch: Sketch, reach: float) -> Sketch:

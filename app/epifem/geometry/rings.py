@@ -95,3 +95,26 @@ class Rings:
             if not is_free[held].any():
                 return changed if changed.shape.is_valid else self
             is_free[held] = False
+
+
+def spaced(points: Floats, line: Indices, is_kept: Mask, size: float) -> Mask:
+    """Which points of some lines to keep besides, so that none of their edges is much too long.
+
+    A long edge is divided anyway, and points of the true line cost no more than points of the
+    edge. They also make each refinement of a smooth curve differ from the last.
+    """
+    is_kept = is_kept | (np.diff(line, prepend=-1) != 0) | (np.diff(line, append=-1) != 0)
+    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
+    kept = np.flatnonzero(is_kept)
+    start, end = (ends[line[kept[:-1]] == line[kept[1:]]] for ends in (kept[:-1], kept[1:]))
+    counts = np.ceil(np.linalg.norm(points[end] - points[start], axis=1) / size - 0.2).astype(int)
+    edge = np.repeat(np.arange(len(start)), np.maximum(counts - 1, 0))
+    shares = (np.arange(len(edge)) - np.searchsorted(edge, edge) + 1) / counts[edge]
+    wanted = (1 - shares) * along[start[edge]] + shares * along[end[edge]]
+    nearest = np.interp(wanted, along, np.arange(len(along))).round().astype(int)
+    is_kept[nearest[np.abs(along[nearest] - wanted) < size / 6]] = True
+    return is_kept
+
+
+def among(points: Floats, others: Floats) -> Mask:
+    return np.isin(points @ [1, 1j], others @ [1, 1j])

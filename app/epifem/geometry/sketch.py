@@ -101,7 +101,10 @@ class Sketch:
         return self.through(edges, len(self.points) + numbers, new)
 
 
-def evened(sketch: Sketch, longest: Callable[[Sketch], Floats], shortest: float) -> Sketch:
+type Sizes = Callable[[Sketch], Floats]  # one for each edge
+
+
+def evened(sketch: Sketch, longest: Sizes, shortest: Sizes) -> Sketch:
     """Halve the edges that are too long, or that would make slivers with a point nearby."""
     while True:
         ends = sketch.ends
@@ -115,7 +118,9 @@ def evened(sketch: Sketch, longest: Callable[[Sketch], Floats], shortest: float)
         is_ashore = np.isin(sketch.keys, sketch.keys[~sketch.is_road])[:, None]
         is_over_water = is_ashore & is_beside & (is_right | sketch.is_road[:, None])
         room = np.where(is_own | is_over_water, np.inf, np.linalg.norm(away, axis=2)).min(axis=1)
-        halved = (sizes > np.maximum(_SLENDER * room, shortest)) | (sizes > 1.4 * longest(sketch))
+        halved = (sizes > np.maximum(_SLENDER * room, shortest(sketch))) | (
+            sizes > 1.4 * longest(sketch)
+        )
         if not halved.any():
             return sketch
         sketch = sketch.divided(1 + halved)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, Mask
+from epifem.gis.edges import densified, unwrapped
 from epifem.gis.local import LocalFile, Unusable
 from epifem.gis.plane import (
     LON_LAT,
@@ -19,11 +20,10 @@ from epifem.gis.plane import (
     fits_lon_lat,
     system,
 )
-from epifem.gis.table import Shapes, Table, Where, of_dimension, segments, simple_parts
+from epifem.gis.table import Shapes, Table, Where, of_dimension, simple_parts
 from epifem.gis.vector import read_table
 
-# An edge is straight in its file's coordinates, so it is projected in pieces of at most this size.
-_DEGREES, _METRES = 0.1, 10_000.0
+_METRES = 10_000.0  # an edge is projected in pieces of at most this length
 _OFFSHORE = 2e-3  # of the extent
 _CRACK = 2e-5  # of the extent: the widest gap between neighbouring features that is a flaw
 
@@ -73,11 +73,13 @@ def read_land(selection: Selection) -> Land:
     places = convert(shapely.get_coordinates(areas), crs, LON_LAT)
     _require_placed(places)
     plane = Plane.around(places)
-    features = _placed(Table(areas, [{}] * len(areas)), crs, plane, name)
+    features = _repaired(Table(areas, [{}] * len(areas)), crs, plane, name)
     polygons = of_dimension(features.table.shapes, 2)
     if not len(polygons):
         raise Unusable("has only polygons of no area. Check their coordinates.")
-    outline, closing = _without_cracks(shapely.union_all(polygons), len(polygons) > 1, name)
+    # Neighbours are joined where their edges still coincide, and again if the date line parts them.
+    parts = _projected(of_dimension(shapely.union_all(polygons), 2), crs, plane)
+    outline, closing = _without_cracks(shapely.union_all(parts), len(polygons) > 1, name)
     shapely.prepare(outline)
     notes += features.notes + closing
     error = distortion(np.linalg.norm(shapely.get_coordinates(outline), axis=1).max())
@@ -91,10 +93,11 @@ def read_features(selection: Selection, plane: Plane | None) -> Features:
     """The selected features on a plane. With none, their coordinates are taken as they stand."""
     table, name = _selected(selection), selection.file.path.name
     if plane is None:
-        return _placed(table, None, None, name)
+        return _repaired(table, None, None, name)
     crs, notes = _system_of(table, selection)
-    features = _placed(table, crs, plane, name)
-    return replace(features, notes=notes + features.notes)
+    features = _repaired(table, crs, plane, name)
+    parts, owners = simple_parts(_projected(features.table.shapes, crs, plane))
+    return Features(replace(features.table.taking(owners), shapes=parts), notes + features.notes)
 
 
 @lru_cache(maxsize=32)
@@ -156,49 +159,49 @@ def _require_placed(points: Floats) -> None:
         raise Unusable("has points that its coordinate system does not cover. Check `crs`.")
 
 
-def _placed(table: Table, crs: str | None, plane: Plane | None, name: str) -> Features:
-    shapes, is_geographic = table.shapes.copy(), crs is not None and system(crs).is_geographic
-    if is_geographic:
-        _unwrap(shapes)
-    faulty = np.flatnonzero(~shapely.is_valid(shapes) & (shapely.get_dimensions(shapes) == 2))
+def _repaired(table: Table, crs: str | None, plane: Plane | None, name: str) -> Features:
+    """In the file's own coordinates, with a note on the polygons that were not valid."""
+    is_geographic = crs is not None and system(crs).is_geographic
+    shapes = unwrapped(table.shapes) if is_geographic else table.shapes.copy()
+    faulty = _faulty(shapes)
     reasons = shapely.is_valid_reason(shapes[faulty])
-    shapes[faulty] = _repaired(shapes[faulty])
-    if plane and crs:
-        metres = system(crs).axis_info[0].unit_conversion_factor
-        longest = _DEGREES if is_geographic else _METRES / metres
-        has_length = shapely.length(shapes) > 0
-        shapes[has_length] = shapely.segmentize(shapes[has_length], longest)
-        shapes = shapely.transform(shapes, lambda points: plane.project(points, crs))
-        _require_placed(shapely.get_coordinates(shapes))
-        grazing = ~shapely.is_valid(shapes) & (shapely.get_dimensions(shapes) == 2)
-        shapes[grazing] = _repaired(shapes[grazing])
-    notes: tuple[str, ...] = ()
-    if len(faulty):
-        fault, _, place = reasons[0].rstrip("]").partition("[")
-        where = ", ".join(f"{float(x):.8g}" for x in place.split())
-        notes = (
-            f"{name}: {len(faulty)} invalid polygon(s) were repaired, the first with "
-            f"{fault.lower()} at ({where}). They now cover "
-            f"{shapely.area(shapes[faulty]).sum():.6g}{' km²' * bool(plane)}.",
-        )
+    shapes[faulty] = _valid(shapes[faulty])
     parts, owners = simple_parts(shapes)
-    return Features(replace(table.taking(owners), shapes=parts), notes)
+    table = replace(table.taking(owners), shapes=parts)
+    if not len(reasons):
+        return Features(table)
+    fault, _, place = reasons[0].rstrip("]").partition("[")
+    where = ", ".join(f"{float(x):.8g}" for x in place.split())
+    area = shapely.area(_projected(parts[faulty[owners]], crs, plane)).sum()
+    note = (
+        f"{name}: {len(reasons)} invalid polygon(s) were repaired, the first with "
+        f"{fault.lower()} at ({where}). They now cover {area:.6g}{' km²' * bool(plane)}."
+    )
+    return Features(table, (note,))
 
 
-def _repaired(polygons: Shapes) -> Shapes:
+def _projected(shapes: Shapes, crs: str | None, plane: Plane | None) -> Shapes:
+    if not (plane and crs):
+        return shapes
+    if system(crs).is_geographic:
+        shapes = densified(shapes)
+    else:
+        longest = _METRES / system(crs).axis_info[0].unit_conversion_factor
+        shapes, has_length = shapes.copy(), shapely.length(shapes) > longest
+        shapes[has_length] = shapely.segmentize(shapes[has_length], longest)
+    shapes = shapely.transform(shapes, lambda points: plane.project(points, crs))
+    _require_placed(shapely.get_coordinates(shapes))
+    grazing = _faulty(shapes)  # edges that all but touched may now cross
+    shapes[grazing] = _valid(shapes[grazing])
+    return shapes
+
+
+def _faulty(shapes: Shapes) -> Mask:
+    return np.asarray(~shapely.is_valid(shapes) & (shapely.get_dimensions(shapes) == 2))
+
+
+def _valid(polygons: Shapes) -> Shapes:
     return shapely.make_valid(polygons, method="structure", keep_collapsed=False)
-
-
-def _unwrap(shapes: Shapes) -> None:
-    """Let an edge from 179° to −179° cross the date line, and not the rest of the world."""
-    west, _, east, _ = shapely.bounds(shapes).T
-    for number in np.flatnonzero(east - west > 180):
-        ends = segments(shapes[number])[..., 0]
-        leaps = np.abs(ends[:, 1] - ends[:, 0])
-        if ((leaps > 270) & (leaps < 359.9999)).any():
-            shapes[number] = shapely.transform(
-                shapes[number], lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]])
-            )
 
 
 def _without_cracks(outline: Any, is_joined: bool, name: str) -> tuple[Any, tuple[str, ...]]:

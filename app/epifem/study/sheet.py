@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -135,14 +136,15 @@ def _fitness(rows: list[Row], column: str | None) -> tuple[bool, int]:
 
 
 def _header(rows: list[Row], column: str | None) -> int | None:
-    """The row that names the columns: above the numbers, the fullest that has `column`."""
-    found: list[tuple[int, int]] = []
-    for number, (_, cells) in enumerate(rows):
-        if found and _is_data(cells):
-            break
-        if _places(cells, column) if column else not _is_data(cells):
-            found += [(sum(map(bool, cells)), number)] * (len(cells) > 1)
-    return max(found)[1] if found else None
+    """The row that names the columns: the fullest that has `column`, or is above the numbers."""
+    every = [cells for _, cells in rows]
+    if column is None:
+        found = list(itertools.takewhile(lambda cells: not _is_data(cells), every))
+    else:
+        found = [cells for cells in every if _places(cells, column)]
+        found = [cells for cells in found if not _is_data(cells)] or found[:1]
+    found = [cells for cells in reversed(found) if len(cells) > 1]
+    return every.index(max(found, key=lambda cells: sum(map(bool, cells)))) if found else None
 
 
 def _places(header: list[str], name: str) -> list[int]:

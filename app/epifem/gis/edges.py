@@ -1,0 +1,54 @@
+"""Long edges in longitude and latitude, cut short so that they can be projected point by point."""
+
+import numpy as np
+import shapely
+from pyproj import Geod
+
+from epifem.arrays import Floats, Indices
+from epifem.gis.table import Shapes, segments
+
+_DEGREES = 0.1
+_EARTH = Geod(ellps="WGS84")
+
+
+def unwrapped(shapes: Shapes) -> Shapes:
+    """With an edge from 179° to −179° crossing the date line, and not the rest of the world."""
+    shapes, (west, _, east, _) = shapes.copy(), shapely.bounds(shapes).T
+    for number in np.flatnonzero(east - west > 180):
+        leaps = np.abs(np.diff(segments(shapes[number])[..., 0]))
+        if ((leaps > 270) & (leaps < 359.9999)).any():
+            shapes[number] = shapely.transform(
+                shapes[number], lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]])
+            )
+    return shapes
+
+
+def densified(shapes: Shapes) -> Shapes:
+    """Single shapes with points along each edge: on its parallel, or else on the shortest path."""
+    shapes, dimensions = shapes.copy(), shapely.get_dimensions(shapes)
+    if (is_line := dimensions == 1).any():
+        points, line = _filled(shapes[is_line])
+        shapes[is_line] = shapely.linestrings(points, indices=line)
+    if (is_area := dimensions == 2).any():
+        rings, polygon = shapely.get_rings(shapes[is_area], return_index=True)
+        points, ring = _filled(rings)
+        shapes[is_area] = shapely.polygons(
+            shapely.linearrings(points, indices=ring), indices=polygon
+        )
+    return shapes
+
+
+def _filled(lines: Shapes) -> tuple[Floats, Indices]:
+    points, line = shapely.get_coordinates(lines, return_index=True)
+    steps = np.diff(points, axis=0, append=points[-1:]) * (np.diff(line, append=-1) == 0)[:, None]
+    counts = np.maximum(np.ceil(np.hypot(*steps.T) / _DEGREES), 1).astype(int)
+    edge = np.repeat(np.arange(len(points)), counts)
+    shares = (np.arange(len(edge)) - np.searchsorted(edge, edge)) / counts[edge]
+    start, step = points[edge], steps[edge]
+    filled = start + shares[:, None] * step
+    bent = (shares > 0) & (np.abs(step[:, 1]) > 1e-4 * np.abs(step[:, 0])) & (abs(step[:, 0]) < 180)
+    bearing, _, metres = _EARTH.inv(
+        *start[bent].T, *np.clip((start + step)[bent], [-720, -90], [720, 90]).T
+    )
+    filled[bent] = np.column_stack(_EARTH.fwd(*start[bent].T, bearing, shares[bent] * metres)[:2])
+    return filled, line[edge]
