@@ -50,7 +50,7 @@ def on_square(vertices: int) -> tuple[float, int]:
 
 def main(data: Path) -> None:
     roads = {"road": {"file": data / "lines/connecticut_roads.geojson"}}
-    cases = {
+    cases: dict[str, tuple[dict[str, Any], float]] = {
         "Germany at 5 km": ({"domain": {"file": data / "outlines/germany.geojson"}}, 5),
         "Connecticut with roads at 1 km": (
             {"domain": {"file": data / "outlines/connecticut.geojson"}, "roads": roads},

@@ -42,10 +42,9 @@ def compare(outline: Path, cases: Path, out: Path, size: float, covers: list[flo
     origin = np.full_like(lon, lon[first]), np.full_like(lat, lat[first])
     km = Geod(ellps="WGS84").inv(*origin, lon, lat)[2] / 1000
     slope, intercept = np.polyfit(km, month, 1)
+    error = rms(intercept + slope * km - month)
     print(f"{len(rows)} towns, from {rows[first]['town']}.")
-    print(
-        f"Straight line: {1 / slope:.2f} km a month, error {rms(intercept + slope * km - month):.1f} months."
-    )
+    print(f"Straight line: {1 / slope:.2f} km a month, error {error:.1f} months.")
 
     study = epifem.load(
         {

@@ -26,18 +26,18 @@ def pieces(edges):
     return connected_components(coo_array((np.ones(len(edges)), ends), (len(used),) * 2))[0]
 
 
-def wiggly(random, radius, count=1500):
+def wiggly(random, radius, center=(0, 0), count=1500):
     angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
     waves = sum(np.sin(k * angles + random.uniform(0, 7)) / k for k in range(3, 200, 2))
-    return radius * np.exp(0.4 * waves)[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    return center + radius * np.exp(0.4 * waves)[:, None] * np.c_[np.cos(angles), np.sin(angles)]
 
 
 @settings(max_examples=12)
 @given(st.integers(0, 10_000), st.sampled_from([3.0, 8.0]))
 def test_rough_land_keeps_its_area_and_its_tangled_roads_stay_joined(seed, size):
     random = np.random.default_rng(seed)
-    main = shapely.Polygon(wiggly(random, 40)) - shapely.Polygon(wiggly(random, 3) + [0, 20])
-    outline = main | shapely.Polygon(wiggly(random, 2) + [70, 0])
+    main = shapely.Polygon(wiggly(random, 40)) - shapely.Polygon(wiggly(random, 3, (0, 20)))
+    outline = main | shapely.Polygon(wiggly(random, 2, (70, 0)))
     headings = np.cumsum(random.normal(0, 0.1, (6, 60)), axis=1) + random.uniform(0, 7, (6, 1))
     walks = np.cumsum(0.25 * np.stack([np.cos(headings), np.sin(headings)], axis=-1), axis=1)
     road = Road("road", "file", lines=tuple(tuple(map(tuple, w - w[30])) for w in walks))
@@ -101,7 +101,7 @@ def test_road_outside_a_map_is_refused(tmp_path):
 
 
 def test_plane_does_not_depend_on_the_size(tmp_path):
-    shape = shapely.Polygon(wiggly(np.random.default_rng(1), 0.3) + [8, 47])
+    shape = shapely.Polygon(wiggly(np.random.default_rng(1), 0.3, (8, 47)))
     study = {
         "domain": {"file": geojson(tmp_path / "a.geojson", shape)},
         "parameters": {"east": "x"},

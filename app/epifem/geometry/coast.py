@@ -1,6 +1,7 @@
 """An outline with no more detail than a mesh can hold, and with the area that it had."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def simplified(outline: Any, size: float, name: str) -> tuple[Rings, tuple[str, 
         own = share * np.minimum(tolerance, np.sqrt(np.abs(areas)) / 5)
         rings = _balanced(_pruned(_filled(_sparse(true, own), true, size), own), true, own)
         rings = _widened(_pruned(_blunted(rings, own), own), own)
-        rings = rings.moved(lambda is_free, rings=rings: _with_areas(rings, areas, is_free))
+        rings = rings.moved(partial(_with_areas, rings, areas))
         if rings.shape.is_valid and np.abs(rings.areas - areas).sum() < _AREA_ERROR * area:
             return rings, notes
     raise MeshingError("Its outline cannot be simplified. Repair it in a GIS.")

@@ -25,7 +25,11 @@ class Ground:
 
     def __init__(self, study: Study, mesh: Mesh | None, bounds: Floats) -> None:
         land, self.bounds = study.inputs.land, bounds
-        self.outline = land.outline if land else _cells(mesh, slice(None))[0] if mesh else None
+        if land:
+            self.outline = land.outline
+        else:
+            assert mesh
+            self.outline = _cells(mesh, slice(None))[0]
         shapely.prepare(self.outline)
         share = self.outline.area / np.ptp(bounds, axis=0).prod()
         points = lattice(bounds, int(min(_SURVEYED / share, 4e6) ** 0.5)).reshape(-1, 2)
@@ -41,7 +45,8 @@ def survey(study: Study, ground: Ground) -> tuple[str, ...]:
         try:
             notes += surface.survey(ground.bounds, ground.points)
         except Unusable as problem:
-            written = study.document.content[key[0]][key[1]][key[2]]
+            _, parameter, kind = key
+            written = study.document.content["parameters"][parameter][kind]
             raise study.document.error(key, f"names {written}, which {problem}") from None
     unit = " km" * bool(study.inputs.land)
     for name, layer in study.inputs.layers.items():

@@ -140,7 +140,9 @@ def _opened(sketch: Sketch) -> Sketch:
     is_whole = (share > 0.75) & (abs(beside - 1) < abs(beside))
     share = np.clip(share, 0.25, 0.75)
     usable = np.flatnonzero(~np.isin(keys[long], coastal))
-    involved, edges, points, new = set(), [], [], []
+    involved: set[int] = set()
+    new: list[Floats] = []
+    edges, points = [], []
     for k in usable.tolist():
         pair = {keys[long[k]], keys[short[k]]}
         if pair & involved:

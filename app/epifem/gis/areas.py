@@ -36,7 +36,7 @@ class Figure:
 
     def holds(self, points: Floats) -> Floats:
         """1 at the points that are in a polygon, and 0 at the others."""
-        return 1.0 * (containing(self._closed, points) >= 0)
+        return (containing(self._closed, points) >= 0).astype(float)
 
     def offsets(self, points: Floats) -> Floats:
         """The way to each point from the figure. With growth, each step asks for the same."""

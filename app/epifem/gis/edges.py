@@ -47,8 +47,7 @@ def _filled(lines: Shapes) -> tuple[Floats, Indices]:
     start, step = points[edge], steps[edge]
     filled = start + shares[:, None] * step
     bent = (shares > 0) & (np.abs(step[:, 1]) > 1e-4 * np.abs(step[:, 0])) & (abs(step[:, 0]) < 180)
-    bearing, _, metres = _EARTH.inv(
-        *start[bent].T, *np.clip((start + step)[bent], [-720, -90], [720, 90]).T
-    )
-    filled[bent] = np.column_stack(_EARTH.fwd(*start[bent].T, bearing, shares[bent] * metres)[:2])
+    (lon, lat), (to_lon, to_lat) = start[bent].T, (start + step)[bent].T
+    bearing, _, metres = _EARTH.inv(lon, lat.clip(-90, 90), to_lon, to_lat.clip(-90, 90))
+    filled[bent] = np.column_stack(_EARTH.fwd(lon, lat, bearing, shares[bent] * metres)[:2])
     return filled, line[edge]

@@ -181,7 +181,8 @@ class Inputs:
         from epifem.gis.features import read_features
         from epifem.study.layers import drawn_layer, file_layer
 
-        key, section, error = ("layers", name), self._file.layers[name], self._document.error
+        key: Key = ("layers", name)
+        section, error = self._file.layers[name], self._document.error
         given = section.model_fields_set
         if section.file is not None and given.isdisjoint({"points", "lon", "lat"}):
             land = self.land
@@ -267,8 +268,9 @@ class Inputs:
                 raise self._document.error((*key, name), f'cannot be "{value}". {hint}')
         if section.start is not None and not date(section.start):
             raise self._document.error((*key, "start"), 'must be a date, as in "2024-03-31".')
-        period = self._file.time.period
-        if period is not None and (period := self._number(("time", "period"), period)) <= 0:
+        written = self._file.time.period
+        period = None if written is None else self._number(("time", "period"), written)
+        if period is not None and period <= 0:
             raise self._document.error(("time", "period"), f"is {period:g}, but must be positive.")
         fill = None if section.fill is None else self._number((*key, "fill"), section.fill)
         key = (*key, "series")

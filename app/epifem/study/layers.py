@@ -69,7 +69,8 @@ class MeshPart:
     def at(self, points: Floats) -> Floats:
         if len(self.figure.polygons):
             return self.figure.holds(points)
-        return 1.0 * (np.abs(self.offsets(points)) <= 1e-12 * np.abs(points)).all(axis=1)  # in 1D
+        is_on = np.abs(self.offsets(points)) <= 1e-12 * np.abs(points)  # a region of a line
+        return np.asarray(is_on.all(axis=1), float)
 
     def offsets(self, points: Floats) -> Floats:
         return self.figure.offsets(points)

@@ -123,7 +123,7 @@ def read_course(reading: Reading) -> Course:
     for t in table[1:, 0][np.diff(table[:, 0]) == 0]:
         lines = [str(line) for line, at in zip(sheet.lines, times, strict=True) if at == t]
         raise Unusable(f"has different values for one time, in lines {', '.join(lines[:4])}.")
-    course = Course(name, *table.T, reading.is_stepped, None, notes + dating)
+    course = Course(name, table[:, 0], table[:, 1], reading.is_stepped, None, notes + dating)
     return _repeating(course, reading.period) if reading.period else course
 
 

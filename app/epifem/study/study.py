@@ -4,8 +4,6 @@ import copy
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -148,5 +146,8 @@ def resolved_toml(study: Study, folder: Path) -> str:
     content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.content)
     content.get("model", {}).pop("use", None)
     for (*tables, last), path in study.inputs.paths.items():
-        reduce(getitem, tables, content)[last] = os.path.relpath(path, folder.resolve())
+        table: Any = content
+        for name in tables:
+            table = table[name]
+        table[last] = os.path.relpath(path, folder.resolve())
     return tomli_w.dumps(content)
