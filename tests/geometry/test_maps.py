@@ -96,7 +96,7 @@ def test_road_outside_a_map_is_refused(tmp_path):
     roads = {
         "road": {"file": geojson(tmp_path / "b.geojson", shapely.LineString([(9, 47), (9, 48)]))}
     }
-    with pytest.raises(epifem.StudyError, match="roads.road.file lies outside the habitat"):
+    with pytest.raises(epifem.StudyError, match=r"roads.road.file lies outside the habitat"):
         epifem.mesh({"domain": {"file": geojson(tmp_path / "a.geojson", COUNTY)}, "roads": roads})
 
 

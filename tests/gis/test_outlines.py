@@ -111,7 +111,7 @@ def test_bad_file_is_refused_with_its_cause(name, content, words, tmp_path):
 
 def test_crs_is_for_a_file_that_declares_none(tmp_path):
     bare = through_gdal(tmp_path / "a.shp", projected(32632), None)
-    with pytest.raises(epifem.StudyError, match="declares no coordinate system. Add crs"):
+    with pytest.raises(epifem.StudyError, match=r"declares no coordinate system. Add crs"):
         land(bare)
     for file in (bare, geojson(tmp_path / "a.geojson", projected(32632))):
         area = land(file, crs="EPSG:32632").outline.area
@@ -138,7 +138,7 @@ def test_where_picks_features_and_suggests_a_value(tmp_path):
         assert land(file, where=where).outline.area == pytest.approx(count * one, rel=1e-5)
     with pytest.raises(epifem.StudyError, match='Did you mean "Zürich"'):
         land(file, where={"name": "Zurich"})
-    with pytest.raises(epifem.StudyError, match='no column "NAME". Did you mean "name"'):
+    with pytest.raises(epifem.StudyError, match=r'no column "NAME". Did you mean "name"'):
         land(file, where={"NAME": "C"})
 
 

@@ -114,7 +114,7 @@ def test_regions_of_a_mesh_are_layers(dimension, tmp_path):
     parameters = {"a": "inside('old town')", "b": "x*inside(7)", "c": "distance('old town')"}
     means = epifem.mesh({"domain": domain, "parameters": parameters}).means
     assert means == pytest.approx({"a": 0.3, "b": 0.91 / 2, "c": 0.49 / 2})
-    with pytest.raises(epifem.StudyError, match='parameters.a asks for "town".*"old town"'):
+    with pytest.raises(epifem.StudyError, match=r'parameters.a asks for "town".*"old town"'):
         epifem.mesh({"domain": domain, "parameters": {"a": "inside(town)"}})
 
 
@@ -136,7 +136,7 @@ def test_places_on_a_map_are_given_by_longitude_and_latitude(tmp_path):
         km = GEOD.inv(8.1, 47.1, *place)[2] / 1000
         assert result.probes[name]["u"] == pytest.approx(km**2, rel=1e-3)
     assert result.totals["v"] == pytest.approx(true_area(west & COUNTY), rel=1e-3)
-    with pytest.raises(epifem.StudyError, match="probes.town is .* km outside.* swapped"):
+    with pytest.raises(epifem.StudyError, match=r"probes.town is .* km outside.* swapped"):
         on_map.with_values({"output.probes.town": {"lon": 47.3, "lat": 8.3}})
     astray = on_map.with_values({"layers.case": {"lon": 47.1, "lat": 8.1}})
     assert "layers.case lies" in epifem.check(astray).warnings[0]

@@ -135,7 +135,7 @@ def test_series_repeats_with_the_period(interpolate, mean, series):
 def test_series_that_is_longer_than_the_period_must_repeat(series):
     period = {"time": {"period": 2}}
     assert read(series("t,mm\n0,1\n1,3\n2,1\n3,3\n"), **period)[0] == [[0, 1, 2], [1, 3, 1]]
-    with pytest.raises(epifem.StudyError, match="does not repeat after time.period = 2"):
+    with pytest.raises(epifem.StudyError, match=r"does not repeat after time.period = 2"):
         read(series("t,mm\n0,1\n1,3\n2,1\n3,4\n"), **period)
 
 

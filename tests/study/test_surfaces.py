@@ -52,7 +52,7 @@ def test_classes_are_never_interpolated(tmp_path):
 def test_gap_is_never_a_value(gap, nodata, tmp_path):
     values = np.array([[10, 20], [30, gap]] if gap else [[10, 20, 30]], "float32")
     file = geotiff(tmp_path / "k.tif", values, UNIT if gap else (0, 0, 0.75, 1), nodata=nodata)
-    with pytest.raises(epifem.StudyError, match="has no data in 25.*% of the habitat. Add `fill`"):
+    with pytest.raises(epifem.StudyError, match=r"has no data in 25.*% of the habitat. Add `fill`"):
         meshed({"k": {"raster": file}})
     filled = meshed({"k": {"raster": file, "fill": 12}})
     assert filled.means["k"] == pytest.approx(18, rel=1e-3)
@@ -66,7 +66,7 @@ def test_ascii_grid_is_placed_by_its_crs_with_north_up(tmp_path):
     header = "ncols 2\nnrows 2\nxllcorner 8\nyllcorner 47\ncellsize 0.25\nNODATA_value -1\n"
     (tmp_path / "k.asc").write_text(header + "1.5 2\n3 4\n")
     domain = {"file": geojson(tmp_path / "a.geojson", COUNTY), "size": 5}
-    with pytest.raises(epifem.StudyError, match='no coordinate system. Add crs = "EPSG:4326"'):
+    with pytest.raises(epifem.StudyError, match=r'no coordinate system. Add crs = "EPSG:4326"'):
         meshed({"k": {"raster": tmp_path / "k.asc"}}, domain)
     with pytest.raises(epifem.StudyError, match="lies outside the habitat"):
         meshed({"k": {"raster": tmp_path / "k.asc", "crs": "EPSG:32632"}}, domain)

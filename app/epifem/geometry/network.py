@@ -70,7 +70,11 @@ def _merged(sketch: Sketch, reach: float) -> Sketch:
     """Move each point of a road onto a close one that matters more: the coast's, or a junction."""
     pairs = KDTree(sketch.points).query_pairs(reach, output_type="ndarray")
     on_coast, degrees = sketch.on_coast, sketch.degrees
-    ranks = np.where(on_coast, 1000, np.where(degrees == 2, 0, degrees))
+    # A loose end moves to another line, but does not retreat along its own.
+    is_tip = (degrees == 1) & np.isin(
+        np.arange(len(degrees)), sketch.edges[lengths(sketch.ends) < reach]
+    )
+    ranks = np.select([on_coast, is_tip], [np.inf, 2.5], degrees)
     pairs = np.where((ranks[pairs[:, 0]] < ranks[pairs[:, 1]])[:, None], pairs[:, ::-1], pairs)
     pairs = pairs[~on_coast[pairs[:, 1]]]
     pairs = pairs[np.lexsort((lengths(sketch.points[pairs]), -ranks[pairs[:, 0]]))]
