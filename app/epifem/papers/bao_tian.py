@@ -8,7 +8,7 @@ import epifem
 from epifem.arrays import Floats
 from epifem.papers import figures
 from epifem.papers.claims import finding, statement
-from epifem.papers.paper import Bench, Paper, Results
+from epifem.papers.paper import ROUGH, Bench, Paper, Results
 
 _HIGHEST = {"u": 1, "v": 1, "w": "nu/mu"}
 _PATCH = "exp(-4 * (x^2 + y^2))"
@@ -160,7 +160,7 @@ def _outbreaks(bench: Bench) -> Results:
     plane = ross.with_values({"domain.x": [-60, 60], "domain.depth": 30, "domain.size": 2})
     run = bench(epifem.run, plane, keep="outbreak")
     yield finding(
-        "A local outbreak by a road with D = 10: the total of u at t = 15", run.totals["u"]
+        "A local outbreak by a road with D = 10: the total of u at t = 15", run.totals["u"], ROUGH
     )
     caption = "Infected humans after a local outbreak, which runs ahead along the road."
     yield figures.usual("bao-tian-outbreak", caption, run.folder, "snapshots-u")
@@ -170,7 +170,9 @@ def _outbreaks(bench: Bench) -> Results:
         growth={"rho": "1 + 0.02*t"},
     )
     run = bench(epifem.run, network, keep="network")
-    yield finding("The same at a junction on a growing disc: the total of u", run.totals["u"])
+    yield finding(
+        "The same at a junction on a growing disc: the total of u", run.totals["u"], ROUGH
+    )
     caption = "The outbreak at a junction of three roads, on a growing habitat."
     yield figures.usual("bao-tian-network", caption, run.folder, "snapshots-u")
 

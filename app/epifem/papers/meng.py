@@ -7,7 +7,7 @@ import numpy as np
 import epifem
 from epifem.papers import figures
 from epifem.papers.claims import finding, number, statement
-from epifem.papers.paper import FINE, Bench, Paper, Results
+from epifem.papers.paper import FINE, ROUGH, Bench, Paper, Results
 
 # Each example's final size m, and its printed R0*.
 _EXAMPLES = {"Example 4.1": (1.2, "0.64"), "Example 4.2": (4.0, "1.05")}
@@ -27,7 +27,7 @@ def _thresholds(bench: Bench) -> Results:
         theirs, _ = bench.threshold(_model(m).with_values(their_split), accuracy=FINE)
         slipped, _ = bench.threshold(_model(m).with_values(their_split, D=m), accuracy=FINE)
         cause = (
-            f"The printed value seems to use D/m where (2.4) has D/m², which gives {slipped:.4f}. "
+            f"D/m in place of D/m² gives {slipped:.4f}, so that seems to be the cause. "
             "The verdict on the outbreak is unchanged."
         )
         yield number(f"{example}: R0* of formula (2.4)", printed, theirs, cause)
@@ -151,7 +151,7 @@ def _beyond(bench: Bench) -> Results:
     yield finding("Example 4.2 on a square: the spectral radius", bench.threshold(square)[0])
     short = square.with_values({"domain.size": 1 / 8, "time.end": 50, "output.every": 10})
     run = bench(epifem.run, short, keep="square")
-    yield finding("Example 4.2 on a square: the total of I at t = 50", run.totals["I"])
+    yield finding("Example 4.2 on a square: the total of I at t = 50", run.totals["I"], ROUGH)
     caption = "Rabid foxes of Example 4.2 on a growing square."
     yield figures.usual("meng-square", caption, run.folder, "snapshots-I")
 

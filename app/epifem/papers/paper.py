@@ -13,6 +13,7 @@ from epifem.papers.claims import Claim
 
 # Printed numbers have up to five digits.
 FINE = 1e-5
+ROUGH = "On one coarse mesh, for the picture: only its first digits count."
 
 
 @dataclass(frozen=True)

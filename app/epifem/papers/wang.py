@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import epifem
 from epifem.papers import figures
 from epifem.papers.claims import finding, number, statement
-from epifem.papers.paper import FINE, Bench, Paper, Results
+from epifem.papers.paper import FINE, ROUGH, Bench, Paper, Results
 
 _PRINTED_STATE = {"s": "0.9656", "e": "1.139e-3", "i": "2.006e-4"}
 _PRINTED_SPEED, _PICTURED_SPEED = "0.0054", "0.0093"
@@ -211,7 +211,7 @@ def _in_the_field(bench: Bench) -> Results:
         "output": {"every": 0.1, "fields": True, "front": {"compartment": "I", "level": 0.001}},
     }
     run = bench(epifem.run, _dimensional(2, 200).with_values(plane), keep="plane")
-    note = "In km a year, fitted to the last two of four years."
+    note = f"In km a year, fitted to the last two of four years. {ROUGH}"
     yield finding("The speed of a round front in the plane at K = 2", run.front_speed or 0, note)
     caption = "The year in which that front arrives, on a quarter of the plane in km."
     yield figures.usual("wang-plane", caption, run.folder, "arrival")

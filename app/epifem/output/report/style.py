@@ -60,6 +60,8 @@ def styled() -> Iterator[None]:
     """Make and save figures within this."""
     with matplotlib.style.context(["default", _RC]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
+        # Matplotlib also projects the unset padding of a surface's faces, which it never draws.
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="mpl_toolkits.mplot3d")
         yield
 
 
