@@ -16,8 +16,8 @@ from epifem.fem.space import Space
 class Forms:
     """Those of the field, or of a road. They serve any model, so a sweep compiles them once.
 
-    `inputs` hold D and then each component of b, at the same `points` of every cell. Along a road,
-    only those that are `is_used` count. `moved` holds a density, and `rho` the stretch.
+    Their `inputs` are at the same `points` of every cell. Along a road, only those that are
+    `is_used` count. `moved` holds a density, and `rho` the stretch.
     """
 
     def __init__(self, space: Space, road: str | None) -> None:
@@ -36,9 +36,16 @@ class Forms:
             cells, sides = space.sides(space.regions[road].facets)
             self.is_used = np.zeros((len(space.cell_nodes), len(self.points)), bool)
             np.logical_or.at(self.is_used, cells, on_side[sides])
-        values = fem.functionspace(space.domain, element)
-        self.inputs = [fem.Function(values) for _ in range(1 if road else 1 + space.dimension)]
+        self._values = fem.functionspace(space.domain, element)
+        self._inputs: list[Any] = []
         self.moved, self.rho = fem.Function(space.functions), fem.Constant(space.domain, 1.0)
+
+    def inputs(self, name: str) -> list[Any]:
+        """Those of a form: D, each component of b, or for "feedback" both. They share memory."""
+        dimension = 0 if self._road else self._space.dimension
+        count = {"diffusion": 1, "drift": dimension, "feedback": 1 + dimension}[name]
+        self._inputs += [fem.Function(self._values) for _ in range(len(self._inputs), count)]
+        return self._inputs[:count]
 
     def compiled(self, name: str, adjoint: bool) -> Any:
         """The form of "diffusion", "drift" or "feedback". Collective."""
@@ -50,15 +57,18 @@ class Forms:
         return self._compiled[name, adjoint]
 
     def _form(self, name: str, u: Any, v: Any) -> Any:
-        space, (scalar, *components) = self._space, self.inputs
+        space, (scalar, *components) = self._space, self.inputs(name)
         if self._road is not None:
             edges = ufl.FacetNormal(space.domain), space.ds(space.regions[self._road].facets)
             if name == "diffusion":
                 return forms.road_diffusion(u, v, scalar, self.rho, *edges)
             return forms.road_feedback(u, v, self.moved, scalar, self.rho, *edges)
-        vector = ufl.as_vector(components)
-        given = {"diffusion": [scalar], "drift": [vector], "feedback": [self.moved, scalar, vector]}
-        return getattr(forms, name)(u, v, *given[name], self.rho, space.dx)
+        if name == "diffusion":
+            return forms.diffusion(u, v, scalar, self.rho, space.dx)
+        if name == "drift":
+            return forms.drift(u, v, ufl.as_vector([scalar, *components]), self.rho, space.dx)
+        velocity = ufl.as_vector(components)
+        return forms.feedback(u, v, self.moved, scalar, velocity, self.rho, space.dx)
 
 
 def forms_on(space: Space, road: str | None) -> Forms:

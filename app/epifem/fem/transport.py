@@ -169,10 +169,10 @@ class Transport:
                 if row == matrix.moved:
                     forms.moved.x.array[:] = ghosted
         matrix.fault = None
-        for function in forms.inputs:
+        inputs = forms.inputs(matrix.form)
+        for function in inputs:
             function.x.array[:] = 0
-        first = 1 if matrix.form == "drift" else 0
-        for function, coefficient in zip(forms.inputs[first:], matrix.coefficients, strict=False):
+        for function, coefficient in zip(inputs, matrix.coefficients, strict=False):
             values = in_cells(space, coefficient, t, points, state, matrix.form == "diffusion")
             values = values if forms.is_used is None else np.where(forms.is_used, values, 0.0)
             bad = ~np.isfinite(values) | (values < 0 if matrix.form == "diffusion" else False)

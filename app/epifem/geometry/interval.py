@@ -24,7 +24,7 @@ def mesh_interval(domain: Interval, plan: Plan) -> Mesh:
     beside = [(y, road.size) for road in plan.roads if road.size for y in places[road.group]]
     plan, ends = replace(plan, spots=(*plan.spots, *beside)), [left]
     for cut in sorted(itertools.chain(cuts, *crossings.values())):
-        ends += [cut] * (ends[-1] + margin < cut < right - margin)
+        ends += [cut] if ends[-1] + margin < cut < right - margin else []
     pieces = (_vertices(a, b, plan)[:-1] for a, b in itertools.pairwise([*ends, right]))
     vertices = np.concatenate([*pieces, [right]])
     if isinstance(domain, Deep):

@@ -104,6 +104,7 @@ class Collection:
     def __init__(self, folder: Path, name: str, comm: Comm, pieces: Indices) -> None:
         self._folder, self._name, self._comm, self._count = folder, name, comm, 0
         self._cell_count = len(pieces)
+        self._still: tuple[Floats, Packed] | None = None  # the first points, in case they stay
         self._ranks = np.flatnonzero(comm.allgather(len(pieces))).tolist()
         self._cells = [
             _pack("connectivity", pieces, "Int32"),
@@ -113,12 +114,13 @@ class Collection:
 
     def add(self, t: float, points: Floats, values: Mapping[str, Floats]) -> None:
         comm, stem = self._comm, f"{self._count:06d}"
-        points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
         pieces = self._folder / self._name
         with together(comm):
             pieces.mkdir(exist_ok=True)
             if comm.rank in self._ranks:
-                arrays = [_pack(name, array, "Float64") for name, array in values.items()]
+                arrays = [
+                    _pack(name, array, "Float64", is_reused=False) for name, array in values.items()
+                ]
                 write_whole(pieces / f"{stem}_{comm.rank}.vtu", self._piece(points, arrays))
         with together(comm):
             if comm.rank == 0:
@@ -143,7 +145,7 @@ class Collection:
         counts = f'NumberOfPoints="{len(points)}" NumberOfCells="{self._cell_count}"'
         xml += f"<UnstructuredGrid><Piece {counts}>\n"
         sections = {
-            "Points": [_pack("x", points, "Float64", 3)],
+            "Points": [self._packed(points)],
             "Cells": self._cells,
             "PointData": arrays,
         }
@@ -156,6 +158,14 @@ class Collection:
             xml += f"</{section}>\n"
         xml += '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">_'
         return xml.encode() + data + b"\n</AppendedData>\n</VTKFile>\n"
+
+    def _packed(self, points: Floats) -> Packed:
+        if self._still and np.array_equal(points, self._still[0]):
+            return self._still[1]
+        padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        packed = _pack("x", padded, "Float64", 3, is_reused=self._still is None)
+        self._still = self._still or (points, packed)
+        return packed
 
     def _index(self, stem: str, names: list[str]) -> str:
         lines = [
@@ -184,10 +194,15 @@ class Collection:
             )
 
 
-def _pack(name: str, array: NDArray, kind: str, components: int = 1) -> Packed:
-    """An array's XML attributes, and its bytes as one compressed block."""
+def _pack(
+    name: str, array: NDArray, kind: str, components: int = 1, is_reused: bool = True
+) -> Packed:
+    """An array's XML attributes, and its bytes as one block.
+
+    Only what is reused is compressed. Densities would shrink by a tenth, and cost three steps.
+    """
     raw = np.ascontiguousarray(array, np.dtype(kind.lower()).newbyteorder("<")).tobytes()
-    compressed = zlib.compress(raw, 1)
+    compressed = zlib.compress(raw, 1 if is_reused else 0)
     header = np.array([1, len(raw), len(raw), len(compressed)], "<u8").tobytes()
     return (
         f'Name={quoteattr(name)} type="{kind}" NumberOfComponents="{components}"',

@@ -13,17 +13,13 @@ from epifem.fem.blocks import Elimination
 from epifem.fem.jacobian import Jacobian
 from epifem.parallel import largest
 from epifem.solvers.condensed import Condensed
-from epifem.solvers.options import defaults, factorisation, is_small, preconditioner
+from epifem.solvers.options import defaults
 from epifem.solvers.shells import shell_matrix
+from epifem.solvers.split import Split, Whole
 
 # Iterations for four digits at which to leave the nodal blocks, to refresh a matrix, and to give
 # up on the split.
 _NODAL_LIMIT, _STALE, _SLOW = 24, 10, 30
-_MULTIGRID = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-}
 
 
 class Method(IntEnum):
@@ -48,8 +44,9 @@ class StepSolver:
         self._nodal = Elimination(own.blocks, range(own.shape[0]))
         self._unknowns = own.shape[0] * space.node_count
         self._is_cheap = space.dimension == 1 or self._unknowns < 3000
-        self._right, self._found, self._in, self._out = (
-            PETSc.Vec().createWithArray(np.zeros(size), comm=space.comm) for _ in range(4)
+        self._change = np.empty(size)
+        self._right, self._found = (
+            PETSc.Vec().createWithArray(np.zeros(size), comm=space.comm) for _ in range(2)
         )
         self._shell = shell_matrix(self, self._right)
         self._ksp = PETSc.KSP().create(space.comm)
@@ -58,8 +55,7 @@ class StepSolver:
         with defaults({"pc_type": "none", **options}, prefix):
             self._ksp.setFromOptions()
         self._tolerance = self._ksp.getTolerances()[0]
-        self._matrix: Any = None
-        self._inner: Any = None
+        self._inner: Split | Whole | None = None
         self._left_nodal_at = self._filled_at = 0.0
         self._age = self._iterations = 0
 
@@ -83,8 +79,11 @@ class StepSolver:
             return
         is_stale = self._iterations > (_STALE if self._age >= 4 else _SLOW)
         if self._inner is None or is_stale or not 0.5 < self._filled_at / shift < 2:
-            self._filled_at = shift
-            self._refill()
+            self._filled_at, self._age = shift, 0
+            self._inner = self._inner or (Split if method == Method.SPLIT else Whole)(
+                self._jacobian
+            )
+            self._inner.refill(self.shift)
 
     def solve(self, right: Floats, x: Floats, guess: Floats | None = None) -> bool:
         """Put the solution for some r in x. False if it did not converge."""
@@ -121,7 +120,7 @@ class StepSolver:
     def close(self) -> None:
         """Free the PETSc objects."""
         self._forget()
-        for resource in (self._ksp, self._shell, self._right, self._found, self._in, self._out):
+        for resource in (self._ksp, self._shell, self._right, self._found):
             resource.destroy()
 
     def _multiply(self, x: Floats, product: Floats) -> None:
@@ -131,12 +130,9 @@ class StepSolver:
 
     def _preconditioned(self, x: Floats) -> Floats:
         """An approximation to the solution for a right-hand side, valid until the next."""
-        result: Floats = np.divide(x, self._weights, out=self._in.array_w)
-        if self.method == Method.NODAL:
-            self._nodal.solve(result)
-            return result
-        self._inner.apply(self._in, self._out)
-        return np.asarray(self._out.array_r)
+        np.divide(x, self._weights, out=self._change)
+        (self._inner or self._nodal).solve(self._change)
+        return self._change
 
     def _start_from(self, guess: Floats) -> Floats | None:
         """Leave only a correction to a guess to be solved for, unless the guess is no help."""
@@ -161,31 +157,7 @@ class StepSolver:
             return Method.NODAL
         return Method.WHOLE if iterations > _SLOW and self._age == 1 else self.method
 
-    def _refill(self) -> None:
-        self._age = 0
-        self._matrix = self._jacobian.assemble(self._matrix)
-        self._matrix.shift(-self.shift)
-        if self._inner is not None:
-            self._inner.setUp()
-            return
-        (count, _), space = self._jacobian.shape, self._jacobian.space
-        nodes, ranks, first = space.node_count, space.comm.size, self._matrix.getOwnershipRange()[0]
-        if self.method == Method.WHOLE:
-            self._inner = preconditioner(
-                self._matrix, "whole_", factorisation(self._unknowns, ranks)
-            )
-            return
-        solver = factorisation(nodes, ranks) if is_small(nodes, ranks) else _MULTIGRID
-        options, splits = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}, []
-        for row in range(count):
-            options |= {f"fieldsplit_{row}_{name}": value for name, value in solver.items()}
-            indices = PETSc.IS().createStride(space.owned, first + row * space.owned, 1, space.comm)
-            splits.append((str(row), indices))
-        if count == 1:
-            options, splits = dict(solver), []
-        self._inner = preconditioner(self._matrix, "split_", options, splits)
-
     def _forget(self) -> None:
-        for resource in filter(None, (self._inner, self._matrix)):
-            resource.destroy()
-        self._inner = self._matrix = None
+        if self._inner:
+            self._inner.close()
+        self._inner = None

@@ -48,18 +48,14 @@ def factorisation(unknowns: int, ranks: int) -> dict[str, str]:
     return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": "100"}
 
 
-def preconditioner(matrix: Any, prefix: str, options: Mapping[str, Any], splits: Any = ()) -> Any:
+def preconditioner(matrix: Any, prefix: str, options: Mapping[str, Any]) -> Any:
     """A PETSc preconditioner for a matrix, set up. Collective."""
     pc = PETSc.PC().create(matrix.comm)
     pc.setOptionsPrefix(prefix)
     pc.setOperators(matrix)
     with defaults(options, prefix):
         pc.setFromOptions()
-        if splits:
-            pc.setFieldSplitIS(*splits)
         pc.setUp()
-        for inner in pc.getFieldSplitSubKSP() if pc.getType() == "fieldsplit" else ():
-            inner.setUp()
     return pc
 
 
