@@ -95,7 +95,7 @@ class Dispersion:
                 ):
                     for (row, column), values in zip(blocks.entries, blocks.values, strict=True):
                         reaches[column, row] |= values.any()
-        reaches = np.linalg.matrix_power(reaches, len(names))
+        reaches = np.linalg.matrix_power(reaches, len(names)).astype(bool)
         found = (
             Group((*compress(names, both),), frozenset(compress(names, onward)))
             for both, onward in zip(reaches & reaches.T, reaches, strict=True)

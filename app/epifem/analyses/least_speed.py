@@ -33,7 +33,7 @@ def fastest_front(
 
     def front(guess: float | None, *groups: Group) -> Least:
         found = guess and _least(lambda k: max(rate(k, g) for g in groups), guess, is_near, noise)
-        return Least(*(found or (0.0, None)), groups)
+        return Least(found[0], found[1], groups) if found else Least(0.0, None, groups)
 
     fronts = [front(guess, group) for group, guess in guesses.items()]
     for first, second in itertools.permutations(list(fronts), 2):

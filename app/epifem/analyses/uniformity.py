@@ -45,7 +45,7 @@ def far_field(study: Study, bounds: Floats, times: Sequence[float]) -> float:
     state = dict(zip(model.state, np.linspace(0.3, 0.8, len(model.state)), strict=True))
 
     def is_settled(formula: Expr, height: float) -> bool:
-        y = np.r_[height * np.array([1, 1.37, 2.9, 0.61]), np.linspace(*bounds[:, 1], 9)]
+        y = np.r_[height * np.array([1, 1.37, 2.9, 0.61]), np.linspace(0, bounds[1, 1], 9)]
         points = np.column_stack([np.full(len(y), bounds[0, 0]), y])
         values = (model.coefficient(formula).at(t, points, state) for t in times)
         return all(_is_level(own[:4], 0, np.abs(own[4:]).max()) for own in values)

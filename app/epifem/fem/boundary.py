@@ -86,7 +86,7 @@ class Boundary:
             share = self._share(facets, None)
         else:
             region = self.space.regions[compartment.road]
-            share = self._field(region.per_weight(1.0 * self._nodes(compartment, facets)))
+            share = self._field(region.per_weight(self._nodes(compartment, facets).astype(float)))
         if condition.kind == "free":
             speeds = (b * self._share(facets, k) for k, b in enumerate(compartment.velocity))
             flux = f.Max(sympy.Add(*speeds), 0) * compartment.symbol

@@ -36,7 +36,10 @@ class NodalFormulas:
         explicit = tuple(tolerant(model.explicit(formula), model.state) for formula in formulas)
         marks = {_mark(road): road for road in space.mesh.roads}
         marks = {mark: road for mark, road in marks.items() if any(e.has(mark) for e in explicit)}
-        given = {**(given or {}), **{m: 1.0 * space.regions[r].holds for m, r in marks.items()}}
+        given = {
+            **(given or {}),
+            **{m: space.regions[r].holds.astype(float) for m, r in marks.items()},
+        }
         self.bodies, parts, roads = _reduced(explicit, frozenset((*model.state, *given)), marks)
         uniform = {s: model.coefficient(p) for s, p in parts.items() if not varies_in_space(p)}
         varying = {s: model.coefficient(p) for s, p in parts.items() if varies_in_space(p)}

@@ -128,7 +128,7 @@ def inverted(a: Any, b: Any, shift: float, is_free: Mask) -> Iterator[Operator]:
     if not math.isinf(shift):
         matrix.scale(shift)
         matrix.axpy(-1.0, a, PETSc.Mat.Structure.SAME)
-    with factorised(matrix, 1.0 * ~is_free, is_free, "eigen_", applied) as operator:
+    with factorised(matrix, (~is_free).astype(float), is_free, "eigen_", applied) as operator:
         if anywhere(a.comm.tompi4py(), ~np.isfinite(operator(is_free.astype(float)))):
             raise NumericalError("The linearised equations are singular.")
         yield operator
