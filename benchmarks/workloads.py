@@ -79,7 +79,7 @@ WORKLOADS = {
         "W1: rabies on a growing square",
         1.8824911 * (4 / (1 + 3 * math.exp(-20))) ** 2,
         [
-            _epifem("w1", [(1 / 2, 1e-4), (1 / 3, 1e-5), (1 / 4, 1e-6), (1 / 6, 1e-6)]),
+            _epifem("w1", [(1 / 2, 1e-4), (1 / 4, 1e-5), (1 / 6, 1e-6)]),
             _py_pde(
                 "w1", [50, 80, 130, 200], stepper="runge-kutta", backend="numpy", tolerance=1e-3
             ),
@@ -93,7 +93,7 @@ WORKLOADS = {
         "W2: a rabies front",
         204.14801,
         [
-            _epifem("w2", [(300 / n, 1e-6) for n in (24, 28, 32, 40)]),
+            _epifem("w2", [(300 / n, 1e-6) for n in (24, 30, 36)]),
             Ladder(AUTOMATIC, Epifem("w2"), [{}]),
             _py_pde("w2", [300, 450, 700, 1100]),
             _scipy("w2", [(100, 1e-5), (150, 1e-5), (225, 1e-6)], 1e-3),
@@ -102,7 +102,7 @@ WORKLOADS = {
         ],
     ),
     "w2_stiff": Workload(
-        "W2 stiff", 4.975771, [_epifem("w2_stiff", [(300 / n, 1e-6) for n in (28, 32, 40)])]
+        "W2 stiff", 4.975771, [_epifem("w2_stiff", [(300 / n, 1e-6) for n in (24, 30, 36)])]
     ),
     "step": Workload(
         "P1 steps of W2 at 1e5 nodes",
@@ -111,9 +111,9 @@ WORKLOADS = {
             Ladder(
                 EPIFEM,
                 Epifem("w2"),
-                [{"domain.size": 300 * _FINE, "solver.degree": 1, "time.end": t} for t in (0.1, 3)],
+                [{"domain.size": 300 * _FINE, "solver.degree": 1, "time.end": t} for t in (0.1, 2)],
             ),
-            _steps(SCRIPT, "ilu", (2, 22)),
+            _steps(SCRIPT, "ilu", (2, 12)),
             _steps(TUTORIAL, "mumps", (1, 2)),
         ],
     ),
@@ -144,7 +144,7 @@ WORKLOADS = {
         "Ross's model with a fast road",
         124.87,
         [
-            _epifem("ross", [(h, 1e-6) for h in (2.5, 2, 1.5, 1.2)], "u"),
+            _epifem("ross", [(h, 1e-6) for h in (3, 2.2, 1.5)], "u"),
             _py_pde("ross", [120, 180, 270, 360, 480]),
             _scipy("ross", [(n, 1e-5) for n in (120, 180, 240, 300)], 1e-3),
             _dolfinx("ross", 1, [(90, 60), (135, 90), (201, 135), (300, 200)], "ilu"),
@@ -155,12 +155,13 @@ WORKLOADS = {
         "SIS on a map, with a rough raster",
         224.4,
         [
-            _epifem("zion", [(h, 1e-6) for h in (1.4, 1, 0.7)], given=_PARK),
+            _epifem("zion", [(h, 1e-6) for h in (1, 0.7, 0.5, 0.35)], given=_PARK),
             _py_pde("zion", [250, 350, 480, 640], stepper="adams-bashforth"),
             _scipy("zion", [(125, 1e-5), (175, 1e-5), (250, 1e-6)], 1e-3),
             _dolfinx("zion", 1, [(60, 100), (90, 150), (135, 225)], "ilu"),
             _dolfinx("zion", 3, [(20, 100), (28, 200), (40, 400)], "ilu"),
         ],
+        goals=(1e-2, 1e-3),
         files=tuple(map(Path, _PARK.values())),
     ),
 }
