@@ -53,5 +53,6 @@ def is_high_enough(goal: float, points: Sequence[Point], reference: float, limit
         return True
     if len(points) < 2:
         return False
-    cost = time_to_reach(goal, points, reference)
-    return points[-1].solving > limit / 25 and (cost is None or cost.seconds > limit)
+    # The last two rungs alone can mislead, when the coarser of them was lucky.
+    costs = (time_to_reach(goal, [other, points[-1]], reference) for other in points[-3:-1])
+    return points[-1].solving > limit / 25 and all(not c or c.seconds > limit for c in costs)

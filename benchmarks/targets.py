@@ -39,7 +39,7 @@ TARGETS = [
     Target("W2 to 1e-3", "w2", 1e-3, (PY_PDE,), 60),
     Target("W2 to 1e-3, no size given", "w2", 1e-3, (PY_PDE,), 15, AUTOMATIC),
     Target("A P1 step, 1e5 nodes", "step", None, (SCRIPT,), 200),
-    Target("The same, the script with LU", "step", None, (TUTORIAL,), 200),
+    Target("The same, against LU at each iteration", "step", None, (TUTORIAL,), 200),
     Target("R0, 1e5 nodes", "r0", 1e-3, (SCRIPT,), 2),
     Target("SIS to 1e-3", "sis", 1e-3, _ALL, 10),
     Target("Ross with a road to 1e-3", "ross", 1e-3, _ALL, 10),

@@ -11,7 +11,7 @@ from contenders import Epifem, Peer, Settings
 
 EPIFEM, AUTOMATIC = "epifem", "epifem, automatic"
 PY_PDE, SCIPY = "py-pde", "SciPy BDF"
-P1, P3, SCRIPT, TUTORIAL = "DOLFINx P1", "DOLFINx P3", "DOLFINx", "DOLFINx, LU"
+P1, P3, SCRIPT, TUTORIAL = "DOLFINx P1", "DOLFINx P3", "DOLFINx", "DOLFINx, untuned"
 
 _DATA = Path(os.environ.get("EPIFEM_TEST_DATA", "")).resolve()
 _PARK = {
@@ -68,9 +68,9 @@ def _dolfinx(problem: str, degree: int, rungs: Iterable[tuple[int, int]], linear
     return Ladder(P1 if degree == 1 else P3, _script(problem), settings)
 
 
-def _steps(name: str, linear: str, counts: Iterable[int]) -> Ladder:
+def _steps(name: str, counts: Iterable[int], **solver: Any) -> Ladder:
     """Steps of 0.01, which is about what epifem chooses."""
-    fixed = {"n": _FINE_GRID, "degree": 1, "linear": linear}
+    fixed = {"n": _FINE_GRID, "degree": 1, **solver}
     return Ladder(name, _script("w2"), [{**fixed, "steps": k, "end": k / 100} for k in counts])
 
 
@@ -113,8 +113,8 @@ WORKLOADS = {
                 Epifem("w2"),
                 [{"domain.size": 300 * _FINE, "solver.degree": 1, "time.end": t} for t in (0.1, 2)],
             ),
-            _steps(SCRIPT, "ilu", (2, 12)),
-            _steps(TUTORIAL, "mumps", (1, 2)),
+            _steps(SCRIPT, (2, 12), linear="ilu"),
+            _steps(TUTORIAL, (1, 2), linear="mumps", lag=1),
         ],
     ),
     "r0": Workload(
@@ -131,7 +131,7 @@ WORKLOADS = {
     ),
     "sis": Workload(
         "SIS in which everybody moves",
-        1552.94,
+        1553.0,
         [
             _epifem("sis", [(h, 1e-6) for h in (4, 3.3, 2.7)]),
             _py_pde("sis", [300, 450, 650, 750], stepper="adams-bashforth"),

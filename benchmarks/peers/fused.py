@@ -16,14 +16,30 @@ _rabies, _rabies_growing = _inline(problems.rabies), _inline(problems.rabies_gro
 _sis, _ross, _growth = _inline(problems.sis), _inline(problems.ross), _inline(problems.growth)
 
 
+@numba.njit("float64[:, :, ::1](CPointer(float64), UniTuple(intp, 3))", cache=True)
+def _array_at(pointer: Any, shape: tuple[int, int, int]) -> Any:
+    return numba.carray(pointer, shape)
+
+
+@_inline
+def _contiguous(u: Any) -> Any:
+    """The same values at the same indices, with no copy.
+
+    py-pde passes a view without its ghost cells, on which the loop would be 3 times slower.
+    """
+    planes, rows, item = u.strides
+    assert item == 8
+    return _array_at(u.ctypes, (len(u), planes // rows, rows // item))
+
+
 def _sweep(cell: Callable[..., None]) -> Any:
     """Calls `cell` everywhere, with its four neighbours. Beyond an edge, that is itself."""
     cell = _inline(cell)
 
-    def sweep(u: Any, depth: int, given: Any) -> Any:
-        out = np.empty(u.shape)
-        for i in range(u.shape[1]):
-            west, east = max(i - 1, 0), min(i + 1, u.shape[1] - 1)
+    def sweep(view: Any, depth: int, given: Any) -> Any:
+        u, out = _contiguous(view), np.empty(view.shape)
+        for i in range(view.shape[1]):
+            west, east = max(i - 1, 0), min(i + 1, view.shape[1] - 1)
             for j in range(depth - 2):
                 cell(u, out, (i, j + 1, west, east, j, j + 2), given)
             cell(u, out, (i, 0, west, east, 0, 1), given)

@@ -58,8 +58,15 @@ def on_park(n: int, degree: int) -> tuple[Any, Any]:
 
 
 def solve(
-    problem: Problem, n: int, degree: int, steps: int, linear: str, end: float | None = None
+    problem: Problem,
+    n: int,
+    degree: int,
+    steps: int,
+    linear: str,
+    lag: int = 20,
+    end: float | None = None,
 ) -> dict[str, float]:
+    """A Jacobian, with its factors, serves for `lag` of Newton's iterations."""
     if problem.box:
         domain = rectangle(problem, n)
         sample = problem.beta and (lambda x: problem.beta(x[0], x[1]))  # type: ignore[misc]
@@ -107,7 +114,7 @@ def solve(
         petsc_options={
             "snes_linesearch_type": "none",
             "snes_rtol": 1e-4,
-            "snes_lag_jacobian": 20,
+            "snes_lag_jacobian": lag,
             "snes_lag_jacobian_persists": True,
             "snes_error_if_not_converged": True,
             **LINEAR[linear],
