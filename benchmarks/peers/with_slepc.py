@@ -9,7 +9,7 @@ from slepc4py import SLEPc
 from with_dolfinx import JIT, rectangle
 
 
-def solve(problem: Problem, n: int, degree: int, package: str = "mumps") -> dict[str, float]:
+def solve(problem: Problem, n: int, degree: int, package: str = "umfpack") -> dict[str, float]:
     domain = rectangle(problem, n)
     lagrange = element("Lagrange", domain.basix_cell(), degree)
     space = fem.functionspace(domain, mixed_element([lagrange, lagrange]))
