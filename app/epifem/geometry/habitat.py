@@ -12,7 +12,7 @@ from epifem.arrays import Floats
 from epifem.errors import suggestion
 from epifem.geometry.finished import SUFFIXES, read_mesh
 from epifem.geometry.interval import mesh_interval
-from epifem.geometry.mesh import Mesh, MeshingError, Plan
+from epifem.geometry.mesh import Circle, Mesh, MeshingError, Plan
 from epifem.geometry.roads import with_roads
 from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.parallel import Comm, on_root
@@ -21,8 +21,9 @@ from epifem.study.domain import Disc, DomainFile, Interval, Map, Polygon
 from epifem.study.study import Study, check_dimension
 
 _SCRIPT = ".geo"
-# Gmsh makes at most about this many cells, of a shape and of a map. More come from dividing them.
-_MOST_MADE = {False: 30_000, True: 300_000}
+# Gmsh makes at most about this many cells, and more come from dividing them. An edge that is
+# not straight needs more of them to be followed.
+_MOST_STRAIGHT, _MOST_CURVED, _MOST_ON_MAP = 8_000, 30_000, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +68,12 @@ class Habitat:
             )
         domain, parts = self.study.domain, 1
         if isinstance(domain, Polygon | Disc | Map):
-            made = cells * 4**plan.refinements / _MOST_MADE[isinstance(domain, Map)]
-            parts = math.ceil(math.sqrt(made))
+            is_winding = any(isinstance(c, Circle) for c in plan.cuts) or any(
+                r.key == "file" for r in plan.roads
+            )
+            most = _MOST_CURVED if is_winding or isinstance(domain, Disc) else _MOST_STRAIGHT
+            most = _MOST_ON_MAP if isinstance(domain, Map) else most
+            parts = math.ceil(math.sqrt(cells * 4**plan.refinements / most))
         coarse, document = plan.coarsened(parts), self.study.document
         mesh = on_root(comm, lambda: with_roads(self.make(coarse), coarse.roads, document))
         return replace(mesh, parts=parts)
@@ -80,7 +85,7 @@ class Habitat:
         """
         if isinstance(self.study.domain, Map):
             return self.mesh(replace(plan, refinements=times), comm)
-        room = math.log(_MOST_MADE[False] / first.counts()[2], 4) - 0.5
+        room = math.log(_MOST_CURVED / first.counts()[2], 4) - 0.5
         if first.curved and not self.is_meshed and (by_gmsh := min(times, math.floor(room))) > 0:
             first, times = self.mesh(replace(plan, refinements=by_gmsh), comm), times - by_gmsh
         return replace(first, parts=first.parts * 2**times)
