@@ -89,10 +89,18 @@ def roads():
     return found | run.probes["junction"] | {"front": spreading.front_position}
 
 
+def check_warnings():
+    """A slightly negative F, which is all that some rank has, is not worth a warning."""
+    new = "where(x < 0.2, 2, -1e-6)*I"
+    infected = {"rate": f"{new} - I", "new_infections": new, "diffusion": 1}
+    assert not epifem.r0(study({"I": infected}, sized(INTERVAL, 0.1))).warnings
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", epifem.EpifemWarning)
     results = {name: numbers(made) for name, made in studies(sys.argv[1]).items()}
     results["long run"] = long_run(sys.argv[1])
     results["roads"] = roads()
+    check_warnings()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

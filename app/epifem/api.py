@@ -6,10 +6,8 @@ writing the report of its folder `out`.
 """
 
 import os
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,29 +23,17 @@ from epifem.analyses import speed as spreading
 from epifem.analyses import steady as settling
 from epifem.analyses import sweep as sweeping
 from epifem.analyses.course import Observer
-from epifem.analyses.result import Result
-from epifem.analyses.snapshot import Fields, Snapshot
-from epifem.errors import EpifemWarning, StudyError
-from epifem.fem.system import System
 from epifem.geometry.division import whole
 from epifem.output.checkpoint import FolderCheckpoints
 from epifem.output.contents import Request
-from epifem.output.folder import Folder
-from epifem.output.gis import about_map, write_for_gis
+from epifem.output.delivery import Out, StudyLike, deliver, prepare, report_on, write_state
 from epifem.output.journal import Journal
-from epifem.output.paraview import Series, write_arrival
+from epifem.output.paraview import write_arrival
+from epifem.output.progress import Progress, Reporter
 from epifem.output.recorder import Recorder
 from epifem.output.report.files import ReportResult
-from epifem.output.resume import NO_STUDY, earlier_in
-from epifem.output.table import write_tables
-from epifem.output.view import Album, Kept, ResultView
-from epifem.parallel import Comm, on_root, together
-from epifem.study.study import Study, from_document, load
-
-type StudyLike = Study | str | os.PathLike[str] | Mapping[str, Any]
-type Out = str | os.PathLike[str] | None
-# Is told what is being done, and the share of it that is done.
-type Progress = Callable[[str, float], None]
+from epifem.output.view import Album
+from epifem.parallel import Comm, on_root
 
 
 def run(
@@ -66,18 +52,18 @@ def run(
     `resume` continues the run in a folder. A study is then needed only to give it a later end.
     """
     request = {"command": "run"}
-    study, folder, comm = _prepare(request, study, accuracy, out, force, report, comm, resume)
+    study, folder, comm = prepare(request, study, accuracy, out, force, report, comm, resume)
     album = Album(study)
     observers: list[Observer] = [album, Recorder(folder)] if folder else [album]
     if progress:
-        observers.append(_Reporter(progress, study.output.times[-1]))
+        observers.append(Reporter(progress, study.output.times[-1]))
     with folder.held() if folder else nullcontext():
         checkpoints = FolderCheckpoints(folder) if folder else None
         with checkpoints.telling_of_failure() if checkpoints else nullcontext():
             result = running.run(study, comm, observers, checkpoints=checkpoints)
         if folder and result._arrival and study.output.fields:
             write_arrival(folder.path, result.t, result._arrival)
-        return _deliver("run", study, result, folder, report, album.kept)
+        return deliver("run", study, result, folder, report, album.kept)
 
 
 def r0(
@@ -95,11 +81,11 @@ def r0(
 
     With `out`, write the mode, and with `sensitivity` the map of where transmission matters.
     """
-    study, folder, comm = _prepare({"command": "r0"}, study, accuracy, out, force, report, comm)
+    study, folder, comm = prepare({"command": "r0"}, study, accuracy, out, force, report, comm)
     result = invading.r0(study, comm, at, sensitivity)
     if folder:
-        _write_state(folder, result._fields, at or 0.0)
-    return _deliver("r0", study, result, folder, report)
+        write_state(folder, result._fields, at or 0.0)
+    return deliver("r0", study, result, folder, report)
 
 
 def steady(
@@ -114,11 +100,11 @@ def steady(
     comm: Comm | None = None,
 ) -> settling.SteadyResult:
     """The endemic steady state or periodic orbit, and its stability. With `out`, write it."""
-    study, folder, comm = _prepare({"command": "steady"}, study, accuracy, out, force, report, comm)
+    study, folder, comm = prepare({"command": "steady"}, study, accuracy, out, force, report, comm)
     result = settling.steady(study, comm, at, disease_free)
     if folder:
-        _write_state(folder, result._fields, at or 0.0)
-    return _deliver("steady", study, result, folder, report)
+        write_state(folder, result._fields, at or 0.0)
+    return deliver("steady", study, result, folder, report)
 
 
 def speed(
@@ -137,11 +123,9 @@ def speed(
 
     With `out`, write dispersion.csv and profile.csv.
     """
-    study, folder, comm = _prepare({"command": "speed"}, study, accuracy, out, force, report, comm)
+    study, folder, comm = prepare({"command": "speed"}, study, accuracy, out, force, report, comm)
     result = spreading.speed(study, comm, at, with_curve=True, profile=profile, wave_speed=speed)
-    if folder:
-        folder.begin()
-    return _deliver("speed", study, result, folder, report)
+    return deliver("speed", study, result, folder, report)
 
 
 def critical(
@@ -157,14 +141,12 @@ def critical(
     comm: Comm | None = None,
 ) -> crossing.CriticalResult:
     """The value of a parameter or a dotted key, between two others, at which R0 = 1."""
-    study, folder, comm = _prepare(
+    study, folder, comm = prepare(
         {"command": "critical"}, study, accuracy, out, force, report, comm
     )
     low, high = between
     result = crossing.critical(study, comm, key, (low, high), at)
-    if folder:
-        folder.begin()
-    return _deliver("critical", study, result, folder, report)
+    return deliver("critical", study, result, folder, report)
 
 
 def sweep(
@@ -190,7 +172,7 @@ def sweep(
     asked: Request = {"command": "sweep", "vary": values or None, "of": of, "at": at}
     if resume is None:
         asked = {**asked, "of": of or "r0"}
-    study, folder, comm = _prepare(asked, study, accuracy, out, force, report, comm, resume)
+    study, folder, comm = prepare(asked, study, accuracy, out, force, report, comm, resume)
     asked = folder.request if folder else asked
     with folder.held() if folder else nullcontext():
         journal = Journal(folder) if folder else None
@@ -203,7 +185,7 @@ def sweep(
 
         done = journal.done if journal else ()
         result = sweeping.sweep(study, comm, asked["vary"], asked["of"], asked["at"], observe, done)
-        return _deliver("sweep", study, result, folder, report)
+        return deliver("sweep", study, result, folder, report)
 
 
 def mesh(
@@ -217,15 +199,14 @@ def mesh(
     """Mesh a study's habitat, and measure it. With `out`, write mesh.msh and the parameters."""
     from epifem.geometry.files import write_msh  # imports Gmsh
 
-    study, folder, comm = _prepare({"command": "mesh"}, study, None, out, force, report, comm)
+    study, folder, comm = prepare({"command": "mesh"}, study, None, out, force, report, comm)
     result = meshing.mesh(study, comm)
     if folder:
+        folder.begin()
         if result.means:
-            _write_state(folder, result._fields, 0.0)
-        else:
-            folder.begin()
+            write_state(folder, result._fields, 0.0)
         on_root(comm, lambda: write_msh(whole(result._mesh), folder.path / "mesh.msh"))
-    return _deliver("mesh", study, result, folder, report)
+    return deliver("mesh", study, result, folder, report)
 
 
 def check(
@@ -238,16 +219,14 @@ def check(
     comm: Comm | None = None,
 ) -> checking.CheckResult:
     """Validate a study, and write out its transformed equations, F and V."""
-    study, folder, comm = _prepare({"command": "check"}, study, None, out, force, report, comm)
+    study, folder, comm = prepare({"command": "check"}, study, None, out, force, report, comm)
     result = checking.check(study, comm, latex)
-    if folder:
-        folder.begin()
-    return _deliver("check", study, result, folder, report)
+    return deliver("check", study, result, folder, report)
 
 
 def report(folder: str | os.PathLike[str], *, comm: Comm | None = None) -> ReportResult:
     """Write report.html and its figures in a results folder, from what that holds."""
-    return _report(Path(folder), MPI.COMM_WORLD if comm is None else comm)
+    return report_on(Path(folder), MPI.COMM_WORLD if comm is None else comm)
 
 
 def models(*, comm: Comm | None = None) -> library.ModelsResult:
@@ -263,85 +242,3 @@ def new(model: str, *, comm: Comm | None = None) -> library.NewResult:
 def schema(*, comm: Comm | None = None) -> library.SchemaResult:
     """A JSON Schema of the study file, for editors."""
     return library.schema()
-
-
-class _Reporter:
-    """Tells a `Progress` how far each solve of a run has come."""
-
-    def __init__(self, progress: Progress, end: float) -> None:
-        self._progress, self._end, self._task = progress, end, ""
-
-    def start(self, system: System, is_candidate: bool, earlier: Sequence[Snapshot]) -> None:
-        doing = "Solving" if is_candidate else "Estimating the error"
-        self._task = f"{doing} on {system.space.node_count} nodes"
-
-    def step(self, t: float) -> None:
-        self._progress(self._task, t / self._end)
-
-    def record(self, snapshot: Snapshot, fields: Fields) -> None:
-        """Only the steps matter."""
-
-
-def _prepare(
-    request: Request,
-    given: StudyLike | None,
-    accuracy: float | None,
-    out: Out,
-    force: bool,
-    report: bool,
-    comm: Comm | None,
-    resume: Out = None,
-) -> tuple[Study, Folder | None, Comm]:
-    comm, earlier = MPI.COMM_WORLD if comm is None else comm, None
-    if resume is not None:
-        if force or (out is not None and Path(out).resolve() != Path(resume).resolve()):
-            raise StudyError("--resume goes on in its own folder. Remove --out and --force.")
-        earlier = on_root(comm, lambda: earlier_in(Path(resume)))
-        request, given, out = earlier.continued_by(request), given or earlier.study, resume
-    if given is None:
-        raise StudyError(NO_STUDY)
-    if report and out is None:
-        raise StudyError("A report needs a folder. Give `out` too, or use the result's plot().")
-    with together(comm):
-        study = given if isinstance(given, Study) else load(given)
-        if accuracy is not None:
-            study = from_document(
-                study.document.with_values({"solver.accuracy": accuracy}, "accuracy")
-            )
-        if earlier and comm.rank == 0:
-            earlier.require_same_study(study)
-    if out is None:
-        return study, None, comm
-    is_resumed = bool(earlier and earlier.has_begun)
-    return study, Folder(Path(out), study, request, force or bool(earlier), comm, is_resumed), comm
-
-
-def _write_state(folder: Folder, fields: Fields, t: float) -> None:
-    folder.begin()
-    if folder.study.output.fields:
-        Series(folder.path, fields.space).add(float(t), fields)
-
-
-def _report(folder: Path, comm: Comm) -> ReportResult:
-    def write() -> ReportResult:
-        from epifem.output.report.compose import write_report  # imports Matplotlib
-
-        return write_report(folder)
-
-    return on_root(comm, write)
-
-
-def _deliver[R: Result](
-    command: str, study: Study, result: R, folder: Folder | None, report: bool, earlier: Kept = ()
-) -> R:
-    result = replace(result, _view=ResultView(command, study, earlier))
-    if folder:
-        result = replace(result, folder=str(folder.path))
-        write_tables(folder, result._tables)
-        write_for_gis(folder, command, result)
-        folder.finish(about_map(study) | result.as_dict())
-        if report:
-            result = replace(result, report=_report(folder.path, folder.comm).report)
-    for message in result.warnings:
-        warnings.warn(message, EpifemWarning, stacklevel=3)
-    return result

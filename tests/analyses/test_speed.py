@@ -239,3 +239,13 @@ def test_belt_beside_a_far_field_that_neither_grows_nor_dies(rate):
     # The mode of 2/cosh²(y) is 1/cosh(y), and it grows at the rate 1.
     made = study({"u": spreading(f"({rate})*u", 1)}, HALF_PLANE | {"depth": 5})
     assert_matches((found := epifem.speed(made)).speed, (2, 0), found)
+
+
+def test_gap_in_a_series_is_warned_of_also_without_a_domain(tmp_path):
+    (tmp_path / "r.csv").write_text("t,r\n0,1\n1,\n2,4\n")
+    made = {
+        "parameters": {"r": {"series": str(tmp_path / "r.csv")}},
+        "compartments": {"I": {"rate": "r*I*(1 - I)", "new_infections": "r*I", "diffusion": 1}},
+    }
+    with pytest.warns(epifem.EpifemWarning, match="r.csv has no value in 1 row"):
+        assert epifem.speed(made, at=1).speed == pytest.approx(2 * math.sqrt(2.5))

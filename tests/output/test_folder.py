@@ -122,3 +122,12 @@ def test_python_writes_nothing_without_out(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert epifem.run(study({"u": {}}, sized(INTERVAL, 1))).folder is None
     assert not list(tmp_path.iterdir())
+
+
+def test_force_leaves_no_empty_folders_of_the_results_that_it_replaces(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/run", tmp_path / "run")
+    (folder / "roads/notes.txt").write_text("mine")
+    (folder / "empty").mkdir()
+    epifem.check("rabies", out=folder, force=True)
+    left = {str(path.relative_to(folder)) for path in folder.rglob("*")}
+    assert left == {"study.toml", "summary.json", "empty", "roads", "roads/notes.txt"}

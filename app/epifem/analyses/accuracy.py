@@ -15,7 +15,6 @@ from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.study.settings import TIGHTEST_TOLERANCE
 
-DEFAULT_ACCURACY = 1e-3
 _TIME_SHARE = 0.25  # of the accuracy
 _RESOLVED = 0.05  # a mesh this close to the next has about the same time error
 _MOST_FAILURES = 4
@@ -80,7 +79,7 @@ def refine[T: Outcome](meshes: Meshes, solve: Callable[[Resolution], T]) -> Refi
     start = Resolution(0, study.solver.degree, study.time.tolerance)
     if not meshes.is_refined:
         return Refined(solve(replace(start, is_candidate=True)), start, None, meshes.notes(0))
-    accuracy, finest = study.solver.accuracy or DEFAULT_ACCURACY, meshes.finest
+    accuracy, finest = study.solver.goal, meshes.finest
     tolerance = max(min(start.tolerance, 1e-3 * accuracy), TIGHTEST_TOLERANCE)
     solves, level = _Solves(solve, finest), min(2, finest)
     last_time_error = math.inf

@@ -51,7 +51,7 @@ def check(study: Study, comm: Comm, latex: bool = False) -> CheckResult:
     shown = display(model, dimension, latex)
     return CheckResult(
         compartments=list(model.names),
-        infected=[c.name for c in model.compartments if c.infected],
+        infected=[c.name for c in model.infected],
         parameters=study.parameters,
         equations=shown.equations,
         F=shown.f,

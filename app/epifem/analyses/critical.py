@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifem.analyses.accuracy import DEFAULT_ACCURACY, Refined
+from epifem.analyses.accuracy import Refined
 from epifem.analyses.carry import Carry
 from epifem.analyses.r0 import Outcome, invade
 from epifem.analyses.result import Result
@@ -39,7 +39,7 @@ def critical(
     low, high = sorted(map(float, between))
     if not -np.inf < low < high < np.inf:
         raise StudyError("--between needs two different numbers.")
-    wanted = accuracy = study.solver.accuracy or DEFAULT_ACCURACY
+    wanted = accuracy = study.solver.goal
     solved: dict[float, Refined[Outcome]] = {}
     tried: dict[float, float] = {}
 

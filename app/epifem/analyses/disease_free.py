@@ -17,7 +17,8 @@ from epifem.fem.system import System
 from epifem.parallel import together
 from epifem.solvers.at_rest import AtRest
 from epifem.solvers.equilibrium import NoEquilibrium, Search
-from epifem.solvers.settle import run_between, settle
+from epifem.solvers.invariants import Invariants
+from epifem.solvers.settle import run_between, settle, without_remnants
 from epifem.solvers.shooting import Shooting
 from epifem.study.model import Model
 from epifem.study.regime import Regime
@@ -25,7 +26,7 @@ from epifem.study.settling import settling_time
 from epifem.study.symbols import T
 
 # The densities of some compartments at a time. At that of an event, they are those before it.
-type Course = Callable[[float], Floats]
+type DensitiesAt = Callable[[float], Floats]
 
 _SETTLING_PERIODS = 3
 _ROUGH = 1e-3  # the tolerance that is enough to tell which state is reached
@@ -38,7 +39,7 @@ class DiseaseFree:
     `is_stepped` says whether time steps had a part in them.
     """
 
-    at: Course
+    at: DensitiesAt
     known: tuple[str, ...]
     is_stepped: bool
 
@@ -55,7 +56,7 @@ def background(model: Model) -> Model:
     Leaving out the others saves time, and lets a counter of deaths grow for ever.
     """
     alone = model.given(prescribed(model))
-    infected = [c for c in model.compartments if c.infected]
+    infected = model.infected
     formulas = [f for c in infected for f in (c.new_infections, *(t for _, t in c.terms()))]
     needed = alone.sources(formulas)
     return alone.given({symbol: S.Zero for symbol in alone.state if symbol not in needed})
@@ -80,7 +81,7 @@ def disease_free_state(
     given = {
         model.state.index(u): model.coefficient(f) for u, f in prescribed(model).items() if f != 0
     }
-    computed: Course | None = None
+    computed: DensitiesAt | None = None
     is_stepped = False
     if rows:
         with System(alone, space) as own:
@@ -127,7 +128,7 @@ def freezing_time(model: Model, regime: Regime, points: Floats) -> float:
 
 def _at_rest(
     system: System, start: Floats, meshes: Meshes, tolerance: float
-) -> tuple[Course, bool]:
+) -> tuple[DensitiesAt, bool]:
     """The way there decides which state is reached, but an isolated one not to any accuracy."""
     t, guesses = meshes.long_run.t, meshes.carry.guesses
     slot = ("uniform", system.model.names)
@@ -149,7 +150,7 @@ def _at_rest(
 
 def _orbit(
     system: System, start: Floats, meshes: Meshes, tolerance: float, guess: Floats | None
-) -> Course:
+) -> DensitiesAt:
     regime = meshes.long_run
     amounts = run_between(system, start, 0.0, regime.t, tolerance)
     sums = conserved_sums(Samples(system.model, meshes.points, regime.times))
@@ -171,12 +172,11 @@ def _settle_on_orbit(shooting: Shooting, search: Search, start: Floats) -> None:
             return
     found = search.follow(amounts, unstable_too=False)
     assert found is not None
-    # What is left of a population that dies out must not count in a ratio such as S/N.
     if (is_gone := system.peaks(found) < 1e-9 * system.peaks(start)).any():
-        shooting.residual(np.where(np.repeat(is_gone, system.shape[1]), 0.0, found))
+        shooting.residual(without_remnants(system, found, is_gone))
 
 
-def _require_no_source(system: System, regime: Regime, state: Course) -> None:
+def _require_no_source(system: System, regime: Regime, state: DensitiesAt) -> None:
     """Refuse a model in which infection appears where there is none. Collective."""
     model = system.model
     events = [n for n, schedule in enumerate(model.schedules) if schedule.every and regime.period]
@@ -200,9 +200,9 @@ def _require_no_source(system: System, regime: Regime, state: Course) -> None:
                         )
 
 
-def left_out_warnings(system: System, samples: Samples, averaged: bool) -> tuple[str, ...]:
+def left_out_warnings(system: System, sums: Invariants, averaged: bool) -> tuple[str, ...]:
     """A warning if the infected of [initial] are a noticeable share of a conserved total."""
-    model, sums = system.model, conserved_sums(samples)
+    model = system.model
     infected = np.array([c.infected for c in model.compartments])
     computed = np.array([c.symbol not in prescribed(model) for c in model.compartments])
     groups = [

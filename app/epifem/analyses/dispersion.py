@@ -84,7 +84,7 @@ class Dispersion:
         names, times = list(self.diffusion), list(self.regime.times)
         reaches = np.eye(len(names), dtype=bool)
         if self._grid:
-            times += (np.add(self._grid.breaks[1:], self._grid.breaks[:-1]) / 2).tolist()
+            times += self._grid.middles
         with invasion_of(system) as invasion:
             for t in times if len(names) > 1 else ():
                 invasion.move_to(t, state := self.state.at(t))

@@ -204,7 +204,7 @@ class Meshes:
 
         slopes = [[value(c.rate.diff(u)) for u in model.state] for c in model.compartments]
         growth = np.linalg.eigvals(np.transpose(slopes, (2, 0, 1))).real.max()
-        spreading = [c for c in model.compartments if c.infected] or list(model.compartments)
+        spreading = model.infected or model.compartments
         in_field = [c for c in spreading if not c.road] or spreading
         diffusion = max(value(c.diffusion).max() for c in in_field)
         end = self.study.time.end or 0.0

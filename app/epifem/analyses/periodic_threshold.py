@@ -71,7 +71,7 @@ def periodic_threshold(
     """The Floquet growth rate, and R0. The grid ends up fitted to them. Collective."""
     invasion, comm = outbreak.invasion, outbreak.invasion.system.comm
     is_free, bounds, has_new = ~invasion.is_fixed.ravel(), [], False
-    for t in [*regime.times, *(np.add(grid.breaks[1:], grid.breaks[:-1]) / 2).tolist()]:
+    for t in [*regime.times, *grid.middles]:
         outbreak.move_to(t)
         whole, new = invasion.whole.blocks.values, invasion.part.blocks.values
         bounds.append((bound(invasion, whole), bound(invasion, whole - new)))

@@ -4,24 +4,24 @@ import dataclasses
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from epifem.analyses.accuracy import DEFAULT_ACCURACY, Headlines, Refined, Resolution, refine
+from epifem.analyses.accuracy import Headlines, Refined, Resolution, refine
 from epifem.analyses.carry import Carry
+from epifem.analyses.conserved import conserved_sums
 from epifem.analyses.disease_free import disease_free_state, left_out_warnings
 from epifem.analyses.infection import Samples, check_marking, infected_rows
 from epifem.analyses.meshing import Meshes
 from epifem.analyses.periodic_threshold import SmallOutbreak, periodic_threshold
-from epifem.analyses.result import Result
+from epifem.analyses.result import FieldsResult
 from epifem.analyses.sensitivity import Base, sensitivity
 from epifem.analyses.snapshot import Fields, fields
 from epifem.analyses.threshold import Threshold, invasion_of, steady_threshold
 from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
-from epifem.parallel import Comm, anywhere
+from epifem.parallel import Comm, anywhere, largest
 from epifem.solvers.eigen import normalised
 from epifem.solvers.shooting import period_grid
 from epifem.study.regime import frozen_warnings
@@ -34,10 +34,11 @@ _DIFFERENCING_ERROR = 1e-5  # of an elasticity
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class R0Result(Result):
+class R0Result(FieldsResult):
     """R0 and the growth rate of a small outbreak.
 
     `r0` is None if nothing removes the infected, and `growth_rate` if an event removes them all.
+    `field` gives the mode of an infected compartment.
     """
 
     r0: float | None
@@ -50,11 +51,6 @@ class R0Result(Result):
     nodes: int
     error: float | None
     seconds: float
-    _fields: Fields = dataclasses.field(repr=False)
-
-    def field(self, name: str) -> Any:
-        """An infected compartment's mode, as a `dolfinx.fem.Function`. Collective."""
-        return self._fields.function(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +137,7 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
                 shown[label], roads[label] = density, c.road
         warnings: tuple[str, ...] = ()
         if resolution.is_candidate:
-            warnings = left_out_warnings(system, samples, meshes.averages_initial)
+            warnings = left_out_warnings(system, conserved_sums(samples), meshes.averages_initial)
             warnings += _warnings(invasion, threshold, with_r0)
         derivatives: dict[str, float | None] = {}
         if wanted == "sensitivity":
@@ -165,7 +161,7 @@ def _solve(meshes: Meshes, samples: Samples, resolution: Resolution, wanted: str
 def _headlines(
     study: Study, threshold: Threshold, derivatives: dict[str, float | None], steps: str
 ) -> Headlines:
-    value, accuracy = threshold.r0 or 0.0, study.solver.accuracy or DEFAULT_ACCURACY
+    value, accuracy = threshold.r0 or 0.0, study.solver.goal
     small = value * max(_SMALL_ELASTICITY, _DIFFERENCING_ERROR / accuracy)
     values = [threshold.growth_rate, value, *(slope or 0.0 for slope in derivatives.values())]
     floors = [_SMALL_GROWTH * threshold.removal, _SMALL_R0]
@@ -186,7 +182,7 @@ def _warnings(invasion: Invasion, threshold: Threshold, with_r0: bool) -> tuple[
             "R0 is not defined, because the infected do not die out even without new infections "
             "(V does not decay). Use the growth rate."
         )
-    if anywhere(comm, new < -1e-3 * np.abs(new).max(initial=0.0)):
+    if anywhere(comm, new < -1e-3 * largest(comm, np.abs(new).max(initial=0.0))):
         found.append("`new_infections` is negative in places, so R0 may not be a threshold.")
     if anywhere(comm, threshold.mode < -0.1):
         found.append(

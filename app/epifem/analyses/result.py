@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from epifem.arrays import Floats
 from epifem.errors import StudyError
+
+if TYPE_CHECKING:
+    from epifem.analyses.snapshot import Fields  # imports DOLFINx
 
 type Columns = Mapping[str, Floats]
 
@@ -53,3 +56,14 @@ class Result:
     def _leaves_out(self, item: Field[Any]) -> bool:
         is_unused = "optional" in item.metadata and getattr(self, item.name) is None
         return is_unused or item.name in self._left_out
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FieldsResult(Result):
+    """A result that holds values over the habitat."""
+
+    _fields: "Fields" = field(repr=False)
+
+    def field(self, name: str) -> Any:
+        """A density or a mode, as a `dolfinx.fem.Function` on the reference habitat. Collective."""
+        return self._fields.function(name)

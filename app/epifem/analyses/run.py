@@ -14,7 +14,7 @@ from epifem.analyses.carry import Carry
 from epifem.analyses.course import Course, Observer
 from epifem.analyses.front import Tracker
 from epifem.analyses.meshing import Meshes
-from epifem.analyses.result import Result
+from epifem.analyses.result import FieldsResult
 from epifem.analyses.resuming import Checkpoints
 from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.arrays import Floats
@@ -42,7 +42,7 @@ class History:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RunResult(Result):
+class RunResult(FieldsResult):
     """The end of a run, with its `history`."""
 
     t: float
@@ -59,7 +59,6 @@ class RunResult(Result):
     error: float | None = None
     seconds: float = 0.0
     history: History = dataclasses.field(repr=False)
-    _fields: Fields = dataclasses.field(repr=False)
     _arrival: Fields | None = dataclasses.field(default=None, repr=False)
 
     def field(self, name: str) -> Any:
@@ -69,7 +68,7 @@ class RunResult(Result):
         """
         if self._arrival and name in self._arrival.values.keys() - self._fields.values.keys():
             return self._arrival.function(name)
-        return self._fields.function(name)
+        return super().field(name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from epifem.analyses import uniformity
-from epifem.analyses.accuracy import DEFAULT_ACCURACY, Resolution
+from epifem.analyses.accuracy import Resolution
 from epifem.analyses.disease_free import background
 from epifem.analyses.dispersion import Dispersion
 from epifem.analyses.meshing import Meshes
@@ -65,14 +65,14 @@ def _half_plane(
     far, strip = [sections.line(study, 2, x, height)], sections.strip(study, x, height)
     rough, given = Resolution(0, study.solver.degree, study.time.tolerance), bounds[1, 1]
     diffusion, pace, hosts = 0.0, 0.0, {}
-    if any(c.infected for c in far[0].study.model.compartments):
+    if far[0].study.model.infected:
         field = dispersion_of(far[0], at, rough)
         diffusion, hosts = max(field.diffusion.values()), _steady_amounts(field)
         pace = _pace(field)
     else:
         far = []
     # Cutting the half-plane off at a depth changes a growth rate by at most D / depth².
-    widths = 3 / math.sqrt(study.solver.accuracy or DEFAULT_ACCURACY)
+    widths = 3 / math.sqrt(study.solver.goal)
 
     def deep(width: float) -> Section:
         return sections.deepened(strip, width, widths * width, diffusion / width**2, hosts)

@@ -14,8 +14,8 @@ from epifem.analyses.conserved import conserved_sums
 from epifem.analyses.disease_free import disease_free_state, freezing_time, left_out_warnings
 from epifem.analyses.infection import Samples, check_marking
 from epifem.analyses.meshing import Meshes
-from epifem.analyses.result import Result
-from epifem.analyses.snapshot import Fields, Gauges
+from epifem.analyses.result import FieldsResult
+from epifem.analyses.snapshot import Gauges
 from epifem.analyses.stability import stability
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
@@ -34,7 +34,7 @@ from epifem.study.study import Study, require_compartments
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class SteadyResult(Result):
+class SteadyResult(FieldsResult):
     """A steady state with its leading `eigenvalue`, or an orbit at t = 0 with its `multiplier`."""
 
     endemic: bool
@@ -51,11 +51,6 @@ class SteadyResult(Result):
     nodes: int
     error: float | None = None
     seconds: float = 0.0
-    _fields: Fields = dataclasses.field(repr=False)
-
-    def field(self, name: str) -> Any:
-        """A density, as a `dolfinx.fem.Function` on the reference habitat. Collective."""
-        return self._fields.function(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +69,7 @@ def steady(
     """The endemic state if one is found, and else the disease-free one. Collective."""
     began = time.perf_counter()
     require_compartments(study)
-    meshes = Meshes(study, comm, carry or Carry(), long_run=True, at=at)
+    meshes = Meshes(study, comm, carry, long_run=True, at=at)
     samples = Samples(study.model, meshes.points, meshes.long_run.times)
     check_marking(samples)
     sums = conserved_sums(samples)
@@ -82,10 +77,8 @@ def steady(
     result, warnings = refined.outcome.result, refined.warnings + frozen_warnings(study, at)
     if disease_free:
         with System(study.model, meshes.space(refined.resolution.level)) as system:
-            warnings += left_out_warnings(system, samples, meshes.averages_initial)
-    elif not (result.endemic or result.stable) and any(
-        c.infected for c in study.model.compartments
-    ):
+            warnings += left_out_warnings(system, sums, meshes.averages_initial)
+    elif not (result.endemic or result.stable) and study.model.infected:
         warnings += ("The disease-free state is unstable, but no endemic state was found.",)
     if refined.error is None and refined.outcome.headlines.doubt:
         warnings += (

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from epifem.errors import EpifemError, EpifemWarning, Interrupted, StudyError, explained
+from epifem.output.signals import STOPS
 
 if TYPE_CHECKING:
     from epifem.analyses.result import Result
     from epifem.study.study import Study
 
-_STOPS = (signal.SIGINT, signal.SIGTERM)
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
@@ -154,7 +154,7 @@ class Session:
 
     def _catch_signals(self) -> None:
         """A run takes these over while it steps. At any other time there is nothing to save."""
-        for number in _STOPS:
+        for number in STOPS:
             signal.signal(number, self._leave)
         for number in (signal.SIGUSR1, signal.SIGPIPE):
             signal.signal(number, signal.SIG_IGN)

@@ -54,7 +54,7 @@ def r0(study: "Study", result: "R0Result") -> str:
 def steady(study: "Study", result: "SteadyResult") -> str:
     is_orbit = result.multiplier is not None
     kind = "periodic orbit, at t = 0" if is_orbit else "steady state"
-    has_infected = any(c.infected for c in study.model.compartments)
+    has_infected = study.model.infected
     which = "An endemic" if result.endemic else "The disease-free" if has_infected else "A"
     real, imaginary = result.multiplier or result.eigenvalue or (0, 0)
     leading = f"{real:.6g}" + f" ± {imaginary:.6g}i" * (imaginary != 0)

@@ -4,7 +4,7 @@ import fcntl
 import json
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -68,9 +68,8 @@ class Folder:
         """Remove the outputs other than those to keep, and leave the checkpoints."""
 
         def remove() -> None:
-            for file in self._earlier():
-                if file.parent != self.path / CHECKPOINT and not keeps(file):
-                    file.unlink()
+            outputs = (file for file in self._earlier() if file.parent != self.path / CHECKPOINT)
+            self._remove(file for file in outputs if not keeps(file))
 
         on_root(self.comm, remove)
 
@@ -131,10 +130,17 @@ class Folder:
     def _begin(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
         stale = [self.path / SUMMARY, *report_files(self.path)]
-        for file in stale if self.is_resumed else self._earlier():
-            file.unlink(missing_ok=True)
+        self._remove(stale if self.is_resumed else self._earlier())
         self._write_study(STUDY)
         (self.path / STARTING).unlink(missing_ok=True)
+
+    def _remove(self, files: Iterable[Path]) -> None:
+        """Remove some results, and any inner folder that held nothing else."""
+        for file in files:
+            file.unlink(missing_ok=True)
+            if file.parent != self.path:
+                with suppress(OSError):
+                    file.parent.rmdir()
 
     def _write_study(self, name: str) -> None:
         text = contents.heading(self.request) + resolved_toml(self.study, self.path)

@@ -1,7 +1,5 @@
 """The observer that writes a run into its folder as it goes."""
 
-import csv
-import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +8,7 @@ from epifem.analyses.snapshot import Fields, Snapshot
 from epifem.fem.system import System
 from epifem.output.folder import Folder
 from epifem.output.paraview import Series
+from epifem.output.table import csv_lines
 from epifem.output.writing import append, write_whole
 from epifem.parallel import on_root
 
@@ -47,11 +46,9 @@ class Recorder:
         """Add rows to the tables, or begin them. Returns their paths."""
         rows = [self._rows(snapshot) for snapshot in snapshots]
         for path, first in rows[0].items():
-            text = io.StringIO()
             lines: list[list[object]] = [] if self._has_rows else [[*first]]
             lines += [[*row[path].values()] for row in rows]
-            csv.writer(text, lineterminator="\n").writerows(lines)
-            (append if self._has_rows else write_whole)(path, text.getvalue())
+            (append if self._has_rows else write_whole)(path, csv_lines(lines))
         return list(rows[0])
 
     def _rows(self, snapshot: Snapshot) -> dict[Path, dict[str, object]]:

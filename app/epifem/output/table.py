@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from epifem.analyses.result import Columns
@@ -11,15 +11,20 @@ from epifem.output.writing import write_whole
 from epifem.parallel import on_root
 
 
+def csv_lines(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows of cells, in the one form that all the tables have."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 def write_tables(folder: Folder, tables: Mapping[str, Columns]) -> None:
     """Write each as NAME.csv. Collective."""
 
     def write() -> None:
         for name, columns in tables.items():
-            text = io.StringIO()
             rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-            csv.writer(text, lineterminator="\n").writerows([list(columns), *rows])
-            write_whole(folder.path / f"{name}.csv", text.getvalue())
+            write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows]))
 
     on_root(folder.comm, write)
 
@@ -28,13 +33,8 @@ def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     """One line for each row. A field that holds others gives columns such as totals.I."""
     flat = [dict(_cells("", row)) for row in rows]
     solved_first = sorted(flat, key=lambda row: bool(row["failed"]))
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(k for row in solved_first for k in row)), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(flat)
-    return text.getvalue()
+    names = list(dict.fromkeys(name for row in solved_first for name in row))
+    return csv_lines([names, *([row.get(name, "") for name in names] for row in flat)])
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -56,6 +56,11 @@ class Grid:
         counts = np.ceil(steps * np.diff(breaks) / (breaks[-1] - breaks[0]) - 1e-9)
         return cls(breaks, [np.linspace(0, 1, max(int(count), 1) + 1) for count in counts])
 
+    @property
+    def middles(self) -> list[float]:
+        """A time within each stretch."""
+        return [(start + end) / 2 for start, end in itertools.pairwise(self.breaks)]
+
     def stretches(self) -> list[Floats]:
         """The times of each stretch."""
         pairs = zip(itertools.pairwise(self.breaks), self.shares, strict=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, Mask
 from epifem.fem.system import System
 from epifem.solvers.equilibrium import NoEquilibrium
 from epifem.solvers.stepping import Control, Stepper
@@ -23,6 +23,11 @@ def run_between(
         for _ in stepper.advance(end):
             pass
         return stepper.amounts
+
+
+def without_remnants(system: System, amounts: Floats, is_gone: Mask) -> Floats:
+    """Zero for the populations that have died out, which must not count in a ratio such as S/N."""
+    return np.where(np.repeat(is_gone, system.shape[1]), 0.0, amounts)
 
 
 def settle(
@@ -53,9 +58,8 @@ def settle(
             moving = change > _AT_REST * sizes + 100 * wait * rounding
             moving |= change > 1e-3 * sizes
             if not moving.any():
-                # What is left of a population that dies out must not count in a ratio such as S/N.
                 is_gone = is_falling & (system.peaks(amounts) < 1e-10 * stepper.tolerances.highest)
-                return np.where(np.repeat(is_gone, system.shape[1]), 0.0, amounts)
+                return without_remnants(system, amounts, is_gone)
             if stepper.steps > budget or (sizes > _UNBOUNDED * start).any():
                 break
             wait *= 4

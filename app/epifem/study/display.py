@@ -55,7 +55,7 @@ def display(model: Model, dimension: int | None, latex: bool) -> Display:
     """Write out a model on the reference habitat."""
     writer = _Writer(model, dimension, latex)
     equations = {c.name: writer.equation(c) for c in model.compartments}
-    infected = [c for c in model.compartments if c.infected]
+    infected = model.infected
     absent = {c.symbol: S.Zero for c in infected}
 
     def slope(formula: Expr, by: Compartment) -> Expr:
@@ -167,7 +167,7 @@ class _Writer:
 def _text_page(
     writer: _Writer, equations: dict[str, str], new: list[list[str]], removal: list[list[str]]
 ) -> str:
-    infected = [c.name for c in writer.model.compartments if c.infected]
+    infected = [c.name for c in writer.model.infected]
     lines = ["On the reference habitat:", *(f"  {equation}" for equation in equations.values())]
     lines += ["where"] + [f"  {name} = {value}" for name, value in writer.definitions()]
     lines += [

@@ -171,6 +171,10 @@ class Model:
         return tuple(compartment.symbol for compartment in self.compartments)
 
     @cached_property
+    def infected(self) -> tuple[Compartment, ...]:
+        return tuple(compartment for compartment in self.compartments if compartment.infected)
+
+    @cached_property
     def rho(self) -> Coefficient:
         return self.coefficient(RHO)
 

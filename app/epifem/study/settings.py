@@ -14,6 +14,7 @@ from epifem.study.schema import FrontSection, StudyFile, Written
 from epifem.study.scope import Scope
 
 DEFAULT_OUTPUTS = 50
+DEFAULT_ACCURACY = 1e-3
 TIGHTEST_TOLERANCE = 1e-13
 FINEST_ACCURACY = 1e-10
 
@@ -32,6 +33,11 @@ class Solver:
     degree: int
     accuracy: float | None
     max_nodes: int | None
+
+    @property
+    def goal(self) -> float:
+        """The accuracy to reach, wherever a mesh is refined."""
+        return self.accuracy or DEFAULT_ACCURACY
 
 
 @dataclass(frozen=True)

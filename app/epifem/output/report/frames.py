@@ -64,7 +64,7 @@ class Frames:
         if len(self.times) <= most:
             return list(range(len(self.times)))
         wanted = np.linspace(self.times[0], self.times[-1], most)
-        return sorted({int(np.abs(np.subtract(self.times, t)).argmin()) for t in wanted})
+        return sorted(set(map(self._number, wanted)))
 
     def stages(self) -> list[int]:
         """The numbers of up to six frames, at round times if there are such."""
@@ -72,7 +72,10 @@ class Frames:
         return self.spread(4 if intervals > 5 and intervals % 5 and intervals % 3 == 0 else 6)
 
     def nearest(self, t: float) -> Frame:
-        return self.read(int(np.abs(np.subtract(self.times, t)).argmin()))
+        return self.read(self._number(t))
+
+    def _number(self, t: float) -> int:
+        return int(np.abs(np.subtract(self.times, t)).argmin())
 
 
 def joined(parts: Sequence[Frame]) -> Frame:

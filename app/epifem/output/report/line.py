@@ -59,16 +59,16 @@ def profile(frame: Frame, name: str) -> tuple[Floats, Floats]:
     return np.insert(places, gaps, middles), np.insert(values, gaps, np.nan)
 
 
-def surface_and_contours(grid: SpaceTime, name: str, x_label: str = "$x$") -> Chart:
+def surface_and_contours(grid: SpaceTime, name: str) -> Chart:
     """A field over space and time: as a surface, and from above in colour with contours."""
     figure = chart(PAGE_WIDTH, 3.1)
     cells = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
-    draw_surface(figure.add_subplot(cells[0], projection="3d"), grid, name, x_label)
-    draw_contours(figure.add_subplot(cells[1]), grid, name, x_label)
+    draw_surface(figure.add_subplot(cells[0], projection="3d"), grid, name)
+    draw_contours(figure.add_subplot(cells[1]), grid, name)
     return figure
 
 
-def draw_surface(axes: Axes3D, grid: SpaceTime, name: str, x_label: str = "$x$") -> None:
+def draw_surface(axes: Axes3D, grid: SpaceTime, name: str) -> None:
     """A field as a surface, on axes with projection="3d"."""
     values, (low, high) = grid.values[name], value_range([grid.values[name]])
     axes.plot_surface(
@@ -81,7 +81,7 @@ def draw_surface(axes: Axes3D, grid: SpaceTime, name: str, x_label: str = "$x$")
         antialiased=False,
         rasterized=True,
     )
-    axes.set(xlabel=x_label, ylabel="$t$", zlim=(low, high))
+    axes.set(xlabel="$x$", ylabel="$t$", zlim=(low, high))
     axes.set_title(label(name), y=0.98)
     axes.view_init(28, -125)
     axes.set_box_aspect((4, 4, 2.8), zoom=0.98)
@@ -92,7 +92,7 @@ def draw_surface(axes: Axes3D, grid: SpaceTime, name: str, x_label: str = "$x$")
         axis.labelpad = -2
 
 
-def draw_contours(axes: Axes, grid: SpaceTime, name: str, x_label: str = "$x$") -> None:
+def draw_contours(axes: Axes, grid: SpaceTime, name: str) -> None:
     """A field in colour with its contours, the habitat's edges and a colour bar."""
     values, (low, high) = np.ma.masked_invalid(grid.values[name]), value_range([grid.values[name]])
     scale, span = Normalize(low, high), high - low
@@ -105,10 +105,10 @@ def draw_contours(axes: Axes, grid: SpaceTime, name: str, x_label: str = "$x$") 
         lines = axes.contour(grid.x, grid.t, values, levels, colors="white", linewidths=0.5)
         bar.add_lines(lines)
     axes.plot(grid.x[:, [0, -1]], grid.t[:, [0, -1]], "-", color="black", linewidth=0.8)
-    axes.set(xlabel=x_label, ylabel="$t$")
+    axes.set(xlabel="$x$", ylabel="$t$")
 
 
-def profiles(frames: Sequence[Frame], names: Sequence[str], x_label: str = "$x$") -> Chart:
+def profiles(frames: Sequence[Frame], names: Sequence[str]) -> Chart:
     """A panel for each field, with a curve for each frame."""
     figure, all_axes = panels(len(names))
     colours = colormaps[TIMES](np.linspace(0, 0.85, len(frames)))
@@ -116,7 +116,7 @@ def profiles(frames: Sequence[Frame], names: Sequence[str], x_label: str = "$x$"
         for frame, colour in zip(frames, colours, strict=True):
             style = {"color": colour, "linestyle": "-"} if len(frames) > 1 else {}
             axes.plot(*profile(frame, name), label=f"$t$ = {frame.t:.4g}", **style)
-        axes.set(xlabel=x_label, ylabel=label(name))
+        axes.set(xlabel="$x$", ylabel=label(name))
         hide_rounding(axes, *(frame.values[name] for frame in frames))
     if len(frames) > 1:
         legend(figure, all_axes[0])

@@ -77,7 +77,7 @@ def _equations(model: Model, dimension: int | None, from_files: list[str]) -> It
     rows = [(f"On the boundary: {part}", typeset(line)) for line, part in shown.conditions]
     rows += [("Otherwise" if rows else "On the boundary", Markup("no flux"))]
     yield Table((), rows + [(f"At {when}", typeset(line)) for line, when in shown.changes])
-    infected = [c.name for c in model.compartments if c.infected]
+    infected = [c.name for c in model.infected]
     if 0 < len(infected) <= _LARGEST_MATRIX:
         yield Text(
             f"New infections F and removals V of {', '.join(infected)}, at the disease-free state:"

@@ -15,8 +15,10 @@ from epifem.errors import StudyError
 from epifem.geometry.finished import read_mesh
 from epifem.geometry.mesh import Mesh, MeshingError
 from epifem.gis.local import VECTOR_SUFFIXES
+from epifem.output.contents import STUDY, SUMMARY
 from epifem.output.folder import FORMAT
 from epifem.output.report.frames import Frames, read_frames
+from epifem.output.resume import require_format
 
 # Each table, with the columns that it always has.
 _TABLES = {
@@ -54,9 +56,9 @@ def read_results(folder: Path) -> Results:
     """Read a results folder. The files that its study names are not needed."""
     summary = read_summary(folder)
     try:
-        study = tomllib.loads((folder / "study.toml").read_text("utf-8-sig"))
+        study = tomllib.loads((folder / STUDY).read_text("utf-8-sig"))
     except (FileNotFoundError, ValueError):
-        raise _damaged(folder / "study.toml") from None
+        raise _damaged(folder / STUDY) from None
     is_finished = "format" in summary
     tables = {name: _read_table(folder / f"{name}.csv", is_finished) for name in _TABLES}
     series = {name: read_frames(folder / f"{name}.pvd") for name in _SERIES}
@@ -71,7 +73,7 @@ def read_results(folder: Path) -> Results:
 
 def read_summary(folder: Path) -> dict[str, Any]:
     """A folder's summary. That of a run which was cut short says only so."""
-    path = folder / "summary.json"
+    path = folder / SUMMARY
     if not path.is_file():
         if (folder / "totals.csv").is_file():
             return {"command": "run", "warnings": [UNFINISHED]}
@@ -79,14 +81,10 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise StudyError(f"{folder}: {problem}. Give the folder of a command that has finished.")
     try:
         summary = dict(json.loads(path.read_bytes()))
-        is_newer, _ = summary["format"] > FORMAT, summary["command"]
+        written, _ = summary["format"], summary["command"]
+        require_format(path, written, FORMAT)
     except (ValueError, KeyError, TypeError):
         raise _damaged(path) from None
-    if is_newer:
-        raise StudyError(
-            f"{path}: has format {summary['format']}, but this epifem reads up to {FORMAT}. "
-            "Update epifem."
-        )
     return summary
 
 

@@ -20,7 +20,7 @@ from epifem.output.report.style import COLOURS, GUIDE, Chart, label, panels, val
 
 type Row = Mapping[str, Any]
 
-MOST_SLICES = 6
+_MOST_SLICES = 6
 _R0 = "$R_0$"
 _NUMBERS = {
     "r0": _R0,
@@ -89,7 +89,7 @@ def sweep_pictures(summary: Mapping[str, Any]) -> Iterator[Picture]:
     longest = sorted(varied, key=lambda key: -len(key.values))[:2]
     shown, held = [k for k in varied if k in longest], [k for k in varied if k not in longest]
     slices = list(itertools.product(*(key.values for key in held)))
-    for values in slices[:MOST_SLICES]:
+    for values in slices[:_MOST_SLICES]:
         fixed = {key.name: value for key, value in zip(held, values, strict=True)}
         chosen = [row for row in rows if fixed.items() <= row.items()]
         if not any(map(_quantities, chosen)):
@@ -100,8 +100,8 @@ def sweep_pictures(summary: Mapping[str, Any]) -> Iterator[Picture]:
             caption += " Open circles are unstable states."
         if any(row["failed"] for row in chosen):
             caption += " Points that failed are left blank."
-        if len(slices) > MOST_SLICES:
-            caption += f" Only the first {MOST_SLICES} of {len(slices)} such maps are drawn."
+        if len(slices) > _MOST_SLICES:
+            caption += f" Only the first {_MOST_SLICES} of {len(slices)} such maps are drawn."
         name = "-".join(["sweep", *(f"{key}-{cell(value)}" for key, value in fixed.items())])
         yield Picture(name, caption, partial(_curves if len(shown) == 1 else _maps, chosen, *shown))
 
