@@ -7,6 +7,7 @@ import numpy as np
 from epifem.arrays import Floats, Indices
 from epifem.fem.space import Space
 from epifem.parallel import total
+from epifem.points import foot, share_along
 from epifem.study.document import Document
 from epifem.study.domain import Point
 
@@ -60,11 +61,10 @@ class Probes:
 def _locate_on(space: Space, facets: Indices, point: Floats) -> tuple[float, int, Floats]:
     """As `_locate`, but among some edges."""
     cells, sides = space.sides(facets)
-    first, last = space.all_points[space.facet_nodes(facets)[:, [0, -1]]].swapaxes(0, 1)
-    chords = last - first
-    shares = np.clip(((point - first) * chords).sum(axis=1) / (chords**2).sum(axis=1), 0, 1)
+    edges = space.all_points[space.facet_nodes(facets)[:, [0, -1]]]
+    chords, shares = edges[:, 1] - edges[:, 0], share_along(point, edges)
     best = (np.inf, 0, point)
-    for k in np.argsort(np.linalg.norm(first + shares[:, None] * chords - point, axis=1))[:2]:
+    for k in np.argsort(np.linalg.norm(foot(point, edges) - point, axis=1))[:2]:
         start, end = space.element.nodes[space.element.side_nodes[sides[k], [0, -1]]]
         share = shares[k]
         for _ in range(1 + 8 * space.mesh.curved):  # a curved edge strays from its chord

@@ -179,14 +179,10 @@ class Space:
         cells, sides = self.sides(facets)
         return self.cell_nodes[cells[:, None], self.element.side_nodes[sides]]
 
-    def count_at_nodes(self, facets: Indices) -> Floats:
-        """On how many of the facets that the ranks give each node lies."""
-        nodes = self.facet_nodes(facets)
-        return self.sum_at_nodes(np.ones(nodes.shape), nodes)
-
     def nodes_on(self, facets: Indices) -> Mask:
         """Which nodes lie on the facets that the ranks give."""
-        return self.count_at_nodes(facets) > 0
+        nodes = self.facet_nodes(facets)
+        return self.sum_at_nodes(np.ones(nodes.shape), nodes) > 0
 
     def ds(self, facets: Indices) -> Any:
         """The measure on some facets, each seen from its own cell, also inside the habitat."""

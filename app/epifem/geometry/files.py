@@ -9,9 +9,9 @@ from tempfile import TemporaryDirectory
 import gmsh
 import numpy as np
 
-from epifem.geometry.mesh import Mesh, MeshingError, Plan
+from epifem.geometry.mesh import Mesh, Plan
 from epifem.geometry.script import PREFIX, geometry_only
-from epifem.geometry.session import extract, generate, is_tangled, session
+from epifem.geometry.session import extract, generate, require_untangled, session
 from epifem.geometry.soundness import sound
 
 # Gmsh's types of straight cell by dimension, and its curved triangle with the order of its nodes.
@@ -24,8 +24,7 @@ def mesh_script(path: Path, plan: Plan) -> Mesh:
     text = path.read_text(encoding="utf-8-sig", errors="replace")
     with _opened(path, text):
         generate(plan)
-        if is_tangled():
-            raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
+        require_untangled()
         return sound(extract())
 
 

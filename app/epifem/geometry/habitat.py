@@ -16,6 +16,7 @@ from epifem.geometry.mesh import Circle, Mesh, MeshingError, Plan
 from epifem.geometry.roads import with_roads
 from epifem.gis.local import VECTOR_SUFFIXES
 from epifem.parallel import Comm, on_root
+from epifem.points import box_around
 from epifem.study.ceilings import MAX_CELLS
 from epifem.study.domain import Disc, DomainFile, Interval, Map, Polygon
 from epifem.study.study import Study, check_dimension
@@ -107,7 +108,7 @@ def open_habitat(study: Study, comm: Comm) -> Habitat:
     if isinstance(domain, Disc):
         bounds = domain.center + np.array([[-domain.radius], [domain.radius]])
         return Habitat(study, bounds, partial(_through_gmsh, study, bounds))
-    bounds = _box(np.array(domain.outline))
+    bounds = box_around(np.array(domain.outline))
     return Habitat(study, bounds, partial(_through_gmsh, study, bounds), _notches(domain))
 
 
@@ -115,7 +116,9 @@ def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
     suffix = domain.path.suffix.lower()
     if suffix == _SCRIPT:
         make = partial(_through_gmsh, study, np.empty(0))
-        habitat = Habitat(study, on_root(comm, lambda: _box(make(Plan(size=1e20)).points)), make)
+        habitat = Habitat(
+            study, on_root(comm, lambda: box_around(make(Plan(size=1e20)).points)), make
+        )
     elif suffix in SUFFIXES:
         habitat = _open_mesh(study, domain, comm)
     else:
@@ -138,7 +141,7 @@ def _open_mesh(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
             return read_mesh(domain.path)
 
     mesh = on_root(comm, read)
-    return Habitat(study, _box(mesh.points), lambda plan: mesh, is_meshed=True)
+    return Habitat(study, box_around(mesh.points), lambda plan: mesh, is_meshed=True)
 
 
 def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
@@ -168,10 +171,6 @@ def _blaming_domain(study: Study, done: str) -> Iterator[None]:
         else:
             key, subject = ("domain", "shape"), ""
         raise study.document.error(key, f"{subject}cannot be {done}. {problem}") from None
-
-
-def _box(points: Floats) -> Floats:
-    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
 def _notches(polygon: Polygon) -> tuple[tuple[float, ...], ...]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.geometry.mesh import Cut, Line
+from epifem.points import share_along
 from epifem.study.domain import Disc, Domain, Interval, Polygon
 from epifem.study.roads import Road
 
@@ -67,7 +68,7 @@ def _following_edges(old: Polygon, new: Polygon, points: Floats) -> Floats:
         rest = target - affine(ring) @ fit
         for i, end in enumerate(ring):
             edge = end - ring[i - 1]
-            along = np.clip((points - ring[i - 1]) @ edge / (edge @ edge), 0, 1)[:, None]
+            along = share_along(points, ring[[i - 1, i]])[:, None]
             apart = ((ring[i - 1] + along * edge - points) ** 2).sum(axis=1, keepdims=True)
             nearness = 1 / (apart + 1e-30 * (edge @ edge))
             shift += nearness * ((1 - along) * rest[i - 1] + along * rest[i])

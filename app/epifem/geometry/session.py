@@ -67,10 +67,11 @@ def generate(plan: Plan, fields: tuple[int, ...] = (), largest: float | None = N
         gmsh.model.mesh.setOrder(2)
 
 
-def is_tangled() -> bool:
-    """Whether a curved cell folds over itself."""
+def require_untangled() -> None:
+    """Refuse a mesh in which a curved cell folds over itself."""
     curved, _ = gmsh.model.mesh.getElementsByType(9)
-    return len(curved) > 0 and gmsh.model.mesh.getElementQualities(curved, "minSJ").min() < 0.05
+    if len(curved) and gmsh.model.mesh.getElementQualities(curved, "minSJ").min() < 0.05:
+        raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
 
 
 def extract(only_named: bool = True) -> Mesh:

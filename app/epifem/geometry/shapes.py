@@ -8,8 +8,9 @@ import gmsh
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.geometry.mesh import Circle, Line, Mesh, Plan
-from epifem.geometry.session import MeshingError, extract, generate, is_tangled, session
+from epifem.geometry.mesh import Circle, Line, Mesh, MeshingError, Plan
+from epifem.geometry.session import extract, generate, require_untangled, session
+from epifem.points import foot
 from epifem.study.domain import SIDES, Disc, HalfPlane, Polygon
 from epifem.study.roads import Road
 
@@ -32,8 +33,7 @@ def mesh_shape(shape: Polygon | Disc, bounds: Floats, plan: Plan) -> Mesh:
                 _generate_graded(scaled, bounds[1, 1] / unit)
             else:
                 generate(scaled)
-            if is_tangled():
-                raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
+            require_untangled()
             mesh = extract()
     except MeshingError:
         if not plan.cuts:
@@ -62,9 +62,9 @@ def _draw(shape: Polygon | Disc, origin: Floats, unit: float, plan: Plan) -> dic
 
     def line(cut: Line) -> int:
         normal = np.array(cut.normal)
-        foot = normal * (cut.offset - normal @ origin) / unit
+        nearest = normal * (cut.offset - normal @ origin) / unit
         along = 3 * np.array([-normal[1], normal[0]])
-        return int(occ.addLine(point(foot - along), point(foot + along)))
+        return int(occ.addLine(point(nearest - along), point(nearest + along)))
 
     if isinstance(shape, Disc):
         loops = [[circle(shape)]]
@@ -133,6 +133,5 @@ def _level(values: Floats, at: float) -> bool:
 
 
 def _distance(point: Floats, ring: Floats) -> float:
-    edges = np.roll(ring, -1, axis=0) - ring
-    along = np.clip(((point - ring) * edges).sum(axis=1) / (edges**2).sum(axis=1), 0, 1)
-    return float(np.linalg.norm(ring + along[:, None] * edges - point, axis=1).min())
+    edges = np.stack([ring, np.roll(ring, -1, axis=0)], axis=1)
+    return float(np.linalg.norm(foot(point, edges) - point, axis=1).min())

@@ -19,6 +19,7 @@ from epifem.gis.local import prepare_gdal
 from epifem.output.folder import Folder
 from epifem.output.writing import write_whole
 from epifem.parallel import on_root
+from epifem.points import box_around
 from epifem.study.study import Study
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def write_geotiff(folder: Folder, name: str, fields: Fields, plane: Plane) -> No
     values = {n: space.with_ghosts(v) for n, v in fields.values.items() if not fields.roads.get(n)}
     if not values:
         return
-    low, high = space.mesh.points.min(axis=0), space.mesh.points.max(axis=0)
+    low, high = box_around(space.mesh.points)
     side = float((high - low).max())
     pixel = math.sqrt(space.measure / space.node_count)
     pixel = float(f"{np.clip(pixel, side / _MOST_PIXELS, side / _FEWEST_PIXELS):.2g}")

@@ -15,6 +15,7 @@ from epifem.errors import StudyError
 from epifem.fem.space import Space
 from epifem.geometry.mesh import Mesh
 from epifem.output.writing import replacing
+from epifem.points import box_around
 
 _SAME_PLACE = 1e-10  # of the size of the coordinates
 
@@ -33,7 +34,7 @@ def anchors(space: Space) -> Floats:
 
 def box_of(places: Floats) -> list[list[float]] | None:
     """The lowest and the highest corner around some places, if there are any."""
-    return [places.min(axis=0).tolist(), places.max(axis=0).tolist()] if len(places) else None
+    return box_around(places).tolist() if len(places) else None
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], durable: bool) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from epifem.arrays import Floats, Indices
 from epifem.errors import StudyError
 from epifem.geometry.mesh import Mesh
+from epifem.points import box_around
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Frame:
     @property
     def bounds(self) -> Floats:
         """The least x and y, and the greatest."""
-        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+        return box_around(self.points)
 
     @cached_property
     def outline(self) -> Floats:
