@@ -49,10 +49,12 @@ def time_of_step(points: Sequence[Point]) -> Cost | None:
 
 def is_high_enough(goal: float, points: Sequence[Point], reference: float, limit: float) -> bool:
     """Whether a peer has reached the goal, or has shown that it cannot within `limit` seconds."""
-    if points and errors(points, reference)[-1] <= goal:
-        return True
     if len(points) < 2:
         return False
+    *_, before, last = errors(points, reference)
+    is_dear = points[-1].solving > limit / 25
+    if last <= goal:  # while rungs are cheap, one more shows whether this was luck
+        return before <= goal or is_dear
     # The last two rungs alone can mislead, when the coarser of them was lucky.
     costs = (time_to_reach(goal, [other, points[-1]], reference) for other in points[-3:-1])
-    return points[-1].solving > limit / 25 and all(not c or c.seconds > limit for c in costs)
+    return is_dear and all(not c or c.seconds > limit for c in costs)

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import fused
@@ -22,8 +21,9 @@ class Equation(pde.PDEBase):
         self.kernel, self.given = kernel, given
 
     def evolution_rate(self, state: Any, t: float = 0) -> Any:
-        # The stepper reads only the data, and building a field would double the cost.
-        return SimpleNamespace(data=self.kernel(state.data, t, *self.given))
+        rate = state.copy()
+        rate.data = self.kernel(state.data, t, *self.given)
+        return rate
 
     def make_evolution_rate(self, state: Any, backend: Any) -> Callable[[Any, float], Any]:
         kernel, given = self.kernel, self.given
@@ -44,28 +44,18 @@ def equation(problem: Problem, grid: Cells) -> Equation:
     return Equation(fused.w1 if problem.grows else fused.w2, d)
 
 
-def solve(
-    problem: Problem,
-    n: int,
-    stepper: str = "euler",
-    backend: str = "numba",
-    tolerance: float | None = None,
-    share: float = 0.98,
-) -> dict[str, float]:
-    """Steps are adaptive with a `tolerance`, and otherwise a `share` of the longest stable one."""
+def solve(problem: Problem, n: int, stepper: str = "euler") -> dict[str, float]:
     grid = cells(problem, n)
     data = np.pad(grid.state, ((0, 0), (0, 0), (0, bool(problem.road))))
     space = pde.UnitGrid(data.shape[1:])
     state = pde.FieldCollection([pde.ScalarField(space, values) for values in data])
     fastest = max(8 * max(problem.diffusion), 4 * problem.road.diffusion if problem.road else 0)
     decay = fastest / grid.h**2 + (90 if len(data) == 3 else 3)  # with that of the reaction
-    dt = problem.end / math.ceil(problem.end * decay / (share * _STABLE[stepper]))
-    options = {"adaptive": True, "tolerance": tolerance} if tolerance else {}
+    dt = problem.end / math.ceil(problem.end * decay / (0.98 * _STABLE[stepper]))
     solver = pde.solvers.base.SolverBase.from_name(
-        stepper, equation(problem, grid), backend=backend, **options
+        stepper, equation(problem, grid), backend="numba"
     )
     began = time.process_time()
-    solver.pde.evolution_rate(state)  # loads the kernel from numba's cache
     advance = solver.make_stepper(state, dt)
     compiling = time.process_time() - began
     advance(state, 0.0, float(problem.end))
