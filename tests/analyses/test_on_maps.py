@@ -33,6 +33,21 @@ def test_uniform_islands_behave_as_the_model_without_space(tmp_path):
     assert [row["r0"] for row in rows] == pytest.approx([2, 2, 4, 4])
 
 
+def test_each_island_keeps_its_own_population_in_a_steady_state(tmp_path):
+    islet = shapely.box(8.6, 47, 8.7, 47.1)
+    domain = {"file": geojson(tmp_path / "a.geojson", COUNTY | islet), "size": 9}
+    sections = {
+        "parameters": {"beta": 3, "n": 2},
+        "initial": {"S": "where(x > 18, n, 1)"},
+        "output": {"probes": {"main": [0, 0], "islet": {"lon": 8.65, "lat": 47.05}}},
+    }
+    islands = sis(domain, diffusion=(50, 50), **sections)
+    for row in epifem.sweep(islands, {"n": [2, 5]}, "steady").rows:
+        found = [row["probes"][name]["I"] for name in ("main", "islet")]
+        assert found == pytest.approx([1 - 1 / 3, row["n"] - 1 / 3])
+        assert row["stable"] and row["eigenvalue"][0] < -0.1
+
+
 def test_r0_of_uniform_germany_is_that_without_space(data):
     germany = {"file": data / "outlines/germany.geojson", "size": 50}
     assert epifem.r0(logistic_infection(germany, diffusion=200)).r0 == pytest.approx(4)

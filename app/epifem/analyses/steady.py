@@ -28,7 +28,6 @@ from epifem.solvers.equilibrium import NoEquilibrium, Search
 from epifem.solvers.invariants import Invariants
 from epifem.solvers.settle import run_between
 from epifem.solvers.shooting import Shooting
-from epifem.study.domain import Map
 from epifem.study.regime import frozen_warnings
 from epifem.study.study import Study, require_compartments
 
@@ -211,8 +210,6 @@ def _earlier_state(
     study, space, amounts = earlier
     own = meshes.study
     if (study.domain, study.roads, study.model.names) != (own.domain, own.roads, own.model.names):
-        return None
-    if isinstance(study.domain, Map) and space is not system.space:  # the coasts differ
         return None
     nodal = transfer(space, amounts.reshape(system.shape[0], space.owned), system.space)
     nodal[positive] = np.abs(nodal[positive])  # interpolation undershoots

@@ -121,6 +121,13 @@ class Space:
         points[self.cell_nodes] = self.place(self.element.nodes)
         return points
 
+    @cached_property
+    def islands(self) -> Indices:
+        """The connected part of the habitat that each owned node is in. Collective."""
+        by_cell = np.broadcast_to(self.mesh.islands[self.parents, None], self.cell_nodes.shape)
+        counts = self.sum_at_nodes(np.ones(by_cell.shape))
+        return np.rint(self.sum_at_nodes(by_cell.astype(float)) / counts).astype(int)
+
     @property
     def points(self) -> Floats:
         return self.all_points[: self.owned]

@@ -71,6 +71,16 @@ class Mesh:
         return vertices, n * edges + 3 * n * (n - 1) // 2 * cells, n * n * cells
 
     @cached_property
+    def islands(self) -> Indices:
+        """The number, from 0, of the connected part that each cell is in."""
+        roots, corners = np.arange(len(self.points)), self.corners
+        while np.ptp(meeting := roots[corners], axis=1).any():
+            np.minimum.at(roots, meeting, meeting.min(axis=1, keepdims=True))
+            while (roots != (higher := roots[roots])).any():
+                roots = higher
+        return np.unique(meeting[:, 0], return_inverse=True)[1]
+
+    @cached_property
     def outline(self) -> Indices:
         """The vertices of the facets on the boundary."""
         facets = self.facets

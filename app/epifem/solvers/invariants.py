@@ -6,12 +6,15 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.fem.system import System
+from epifem.parallel import total
 from epifem.solvers.shells import Operator
 
 
 @dataclass(frozen=True, eq=False)
 class Invariants:
     """The weights of sums that are kept at each node, and of others that are kept in total.
+
+    Nobody moves between islands, so each keeps a total of its own.
 
     The rows in `positive` are compartments that stay put and whose rate vanishes with them, so
     that at no node can they cross zero.
@@ -27,12 +30,17 @@ class Invariants:
     def projection(self, system: System, scale: Floats) -> Operator:
         """Removes from a change whatever alters the sums, in proportion to `scale`. Collective."""
         scale = np.where(system.is_fixed, 0.0, scale.reshape(system.shape))
+        island_count = system.space.mesh.islands.max() + 1 if self.overall else 1
         # Each sum as its weights at every node, made orthogonal to those before.
         sums: list[tuple[Floats, Floats, bool]] = []
 
         def measure(weights: Floats, x: Floats, is_nodal: bool) -> Floats:
             terms = weights * x
-            return np.sum(terms if is_nodal else system.totals(0.0, terms), axis=0)
+            if is_nodal or island_count == 1:
+                return np.sum(terms if is_nodal else system.totals(0.0, terms), axis=0)
+            at_nodes = np.sum(terms * [region.weights for region in system.regions], axis=0)
+            islands = system.space.islands
+            return total(system.comm, np.bincount(islands, at_nodes, island_count))[islands]
 
         for group, is_nodal in [
             *((g, True) for g in self.nodal),

@@ -137,11 +137,12 @@ class Inputs:
 
     def parameter(self, key: Key, section: RasterSection | ColumnSection | SeriesSection) -> Expr:
         """The value of a parameter that reads a file."""
+        name = str(key[-1])
         if isinstance(section, SeriesSection):
-            return lookup(Series, self._course(key, section), "series")(T)
+            return lookup(Series, self._course(key, section), "series", name)(T)
         if isinstance(section, RasterSection):
-            return lookup(Patchy, self._raster(key, section), "raster")(*REFERENCE)
-        return lookup(Patchy, self._column(key, section), "column")(*REFERENCE)
+            return lookup(Patchy, self._raster(key, section), "raster", name)(*REFERENCE)
+        return lookup(Patchy, self._column(key, section), "column", name)(*REFERENCE)
 
     def located(self, key: Key, function: str, name: str) -> Expr:
         """`inside` or `distance` of a name, in the formula that a key holds."""

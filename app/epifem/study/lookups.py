@@ -17,11 +17,11 @@ from epifem.study import functions as f
 
 
 class Lookup(f.Operation):
-    """`word` and `label` are what `check` shows of it."""
+    """`word` says what kind it is, and `label` is the name of its layer or its parameter."""
 
     source: ClassVar[Any]
     word: ClassVar[str]
-    label: ClassVar[str | None]
+    label: ClassVar[str]
 
     @classmethod
     def eval(cls, *args: Expr) -> None:
@@ -29,8 +29,9 @@ class Lookup(f.Operation):
 
     def shown(self) -> Expr:
         # A name in quotes may hold anything, and must not become LaTeX.
-        named = [Symbol(re.sub(r"\W", "_", self.label))] if self.label else self.args
-        return sympy.Function(self.word)(*named)
+        name = Symbol(re.sub(r"\W", "_", self.label))
+        arguments = [name] if self.word in ("inside", "distance") else self.args
+        return sympy.Function(self.word)(*arguments)
 
 
 class Patchy(Lookup):
@@ -81,10 +82,11 @@ class _Trend(Lookup):
 
 
 @lru_cache(maxsize=512)
-def lookup(kind: type[Lookup], source: Any, word: str, label: str | None = None) -> Any:
+def lookup(kind: type[Lookup], source: Any, word: str, label: str) -> Any:
     """The operation that reads a source. Equal sources share one, so a sweep derives it once."""
     members = {"source": source, "word": word, "label": label, "__module__": __name__}
-    return type(f"{kind.__name__} {source.name}", (kind,), members)
+    # No two in a study have one name, by which every rank puts them in the same order.
+    return type(f"{kind.__name__} {word} {label}", (kind,), members)
 
 
 def sources(expressions: Iterable[Expr], kind: type[Lookup]) -> list[Any]:
