@@ -32,14 +32,15 @@ def draw(results: list[tuple[Workload, dict[str, list[Point]]]], caption: str, p
         for name, points in ladders.items():
             if points:
                 _ladder(axes, workload, name, points)
-        for goal in workload.goals:
+        for goal in workload.goals if workload.reference else ():
             axes.axhline(goal, color="0.7", linewidth=0.8, zorder=0)
         low, high = axes.get_xlim()
+        axes.set_xlim(low / 1.5, high * 1.5)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         if any(ladders.values()):
-            axes.legend(fontsize="small", frameon=False)
+            axes.legend(fontsize="small")
     figure.supxlabel(f"{caption}. Dotted lines are extrapolated.", fontsize="small")
     figure.savefig(path, dpi=110)
 

@@ -28,7 +28,8 @@ def time_to_reach(goal: float, points: Sequence[Point], reference: float) -> Cos
     """
     found = list(accumulate(errors(points, reference)[::-1], max))[::-1]
     if found and found[0] <= goal:
-        return Cost(points[0].seconds, points[0].compiling)
+        best = min(points, key=lambda point: point.seconds)
+        return Cost(best.seconds, best.compiling)
     k = next((k for k, error in enumerate(found) if error <= goal), len(found) - 1)
     if k < 1 or found[k] >= found[k - 1]:
         return None

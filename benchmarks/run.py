@@ -113,7 +113,7 @@ def main() -> None:
             results[key][ladder.name], dates = climb(key, ladder, options, notes)
             reused.setdefault(ladder.name, set()).update(dates)
     notes += [
-        f"{name} was not timed in this run: it has stored figures of {min(dates)} to {max(dates)}."
+        f"{name} has stored figures, not of this run but of {min(dates)} to {max(dates)}."
         for name, dates in reused.items()
         if dates
     ]
