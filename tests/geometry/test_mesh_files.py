@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import replace
 
+import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import epifem
 from cases import ROOT, command, logistic_infection
 from epifem.geometry.division import whole
 from epifem.geometry.finished import read_mesh
+from epifem.geometry.session import session
 
 # Two unit squares side by side: a quadrilateral, and two triangles.
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], float)
@@ -239,3 +241,15 @@ def test_pieces_of_an_exported_mesh_are_joined(tmp_path):
 def test_unsound_mesh_is_refused_with_the_cause(kind, cells, words, tmp_path):
     with pytest.raises(epifem.StudyError, match=words):
         measured(written(tmp_path / "a.vtu", POINTS, [(kind, cells)]))
+
+
+def test_surface_in_no_physical_group_is_left_out_of_a_saved_mesh_with_a_note(tmp_path):
+    with session():
+        land, _lake = (gmsh.model.occ.addRectangle(x, 0, 0, 1, 1) for x in (0, 2))
+        gmsh.model.occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [land])
+        gmsh.model.mesh.generate(2)
+        gmsh.option.setNumber("Mesh.SaveAll", 1)
+        gmsh.write(str(tmp_path / "both.msh"))
+    mesh = read_mesh(tmp_path / "both.msh")
+    assert mesh.points[:, 0].max() == 1 and "in no physical group" in mesh.notes[0]

@@ -29,9 +29,9 @@ def mesh_script(path: Path, plan: Plan) -> Mesh:
 
 
 def read_msh(path: Path) -> Mesh:
-    """All the cells of a file that is known to be in the MSH format."""
+    """The mesh of a file that is known to be in the MSH format."""
     with _opened(path, None):
-        return extract(only_named=False)
+        return extract()
 
 
 def write_msh(mesh: Mesh, path: Path) -> None:

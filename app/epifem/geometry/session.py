@@ -74,8 +74,8 @@ def require_untangled() -> None:
         raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
 
 
-def extract(only_named: bool = True) -> Mesh:
-    """The mesh of the current model. If it has physical regions, it may keep only those."""
+def extract() -> Mesh:
+    """The mesh of the current model. If it has physical regions, only those are kept."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(tags)
     tags, blocks = tags[order], []
@@ -91,7 +91,7 @@ def extract(only_named: bool = True) -> Mesh:
                     raise unusable(gmsh.model.mesh.getElementProperties(kind)[0])
                 blocks.append(Block(dimension, numbers, named.get(entity, ())))
     named_blocks = [block for block in blocks if block.names]
-    drops = only_named and any(block.dimension == top for block in named_blocks)
+    drops = any(block.dimension == top for block in named_blocks)
     mesh = assemble(coordinates.reshape(-1, 3)[order], named_blocks if drops else blocks)
     if drops and len(named_blocks) < len(blocks):
         return replace(mesh, notes=(*mesh.notes, _LEFT_OUT))
