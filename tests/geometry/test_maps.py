@@ -92,6 +92,14 @@ def test_diagonals_from_a_file_get_a_vertex_where_they_cross(tmp_path):
     assert np.abs(result._mesh.points - 5).sum(axis=1).min() < 1e-9
 
 
+def test_road_along_the_border_is_kept(tmp_path):
+    lines = shapely.MultiLineString([[(8.1, 47), (8.4, 47)], [(8, 47.1), (8, 47.3)]])
+    domain = {"file": geojson(tmp_path / "a.geojson", COUNTY), "size": 4}
+    roads = {"road": {"file": geojson(tmp_path / "b.geojson", lines)}}
+    result = epifem.mesh({"domain": domain, "roads": roads})
+    assert result.roads["road"] == pytest.approx(GEOD.geometry_length(lines) / 1e3, rel=5e-3)
+
+
 def test_road_outside_a_map_is_refused(tmp_path):
     roads = {
         "road": {"file": geojson(tmp_path / "b.geojson", shapely.LineString([(9, 47), (9, 48)]))}

@@ -1,6 +1,7 @@
 """Every form of an outline gives the same land, or a message that names the cause."""
 
 import json
+import pickle
 import threading
 import zipfile
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -170,6 +171,20 @@ def test_land_across_the_date_line_is_one_piece(shapes, tmp_path):
     outline = land(geojson(tmp_path / "a.geojson", *shapes)).outline
     assert outline.geom_type == "Polygon"
     assert outline.area == pytest.approx(true_area(shapely.box(0, -17, 2, -16)), rel=1e-5)
+
+
+def test_whole_world_is_a_layer_but_no_habitat(tmp_path):
+    world = geojson(tmp_path / "world.geojson", shapely.box(-180, -90, 180, 90))
+    domain = {"file": geojson(tmp_path / "a.geojson", COUNTY), "size": 99}
+    study = {
+        "domain": domain,
+        "layers": {"all": {"file": world}},
+        "parameters": {"k": "inside(all)"},
+    }
+    copy = pickle.loads(pickle.dumps(epifem.load(study)))
+    assert epifem.mesh(copy).means["k"] == pytest.approx(1)
+    with pytest.raises(epifem.StudyError, match="reaches around the world"):
+        land(world)
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ def _without_specks(outline: Any, tolerance: float, name: str) -> tuple[Any, tup
         f"{name}: {len(sizes)} {kind} of {sizes.sum():.3g} km² in all were {fate}, being too small "
         "for the mesh. A smaller domain.size keeps more."
         for (kind, sizes), fate in zip(lost.items(), ("dropped", "filled"), strict=True)
-        if len(sizes)
+        if sizes.sum() > 1e-12 * outline.area  # less is the rounding of a projection
     )
 
 

@@ -1,7 +1,7 @@
 """The mesh of a map, with its roads."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ _COARSEST = 1 / 10  # of the extent: larger cells would not leave the map's shap
 # As shares of the size: the edges at a road's free end and fork.
 _AT_END, _AT_JUNCTION = 1 / 4, 1 / 2
 _SHORTEST = 1 / 6
+_BORDER = 0.002  # km: a road along the border is not lost to rounding
 _NOTED_CHANGE = 0.02  # of a road's length
 
 
@@ -37,7 +38,7 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
     along = [min(size, scale * (road.size or np.inf)) for road in plan.roads]
     coast, lost = simplified(land.outline, size, name)
     drawn = {k: _lines(road) for k, road in enumerate(plan.roads) if road.lines}
-    clipped = {k: _clipped(lines, land.outline) for k, lines in drawn.items()}
+    clipped = {k: _clipped(lines, _with_border(land)) for k, lines in drawn.items()}
     finest = min([size, *(along[k] for k in drawn)])
     sketch = joined(Sketch.of(coast), coast.shape, clipped, finest)
     owners = _owners(coast, plan.roads)
@@ -108,6 +109,11 @@ def tidied_roads(plan: Plan, bounds: Floats) -> Plan:
 def _lines(road: Road) -> Any:
     owners = np.repeat(np.arange(len(road.lines)), list(map(len, road.lines)))
     return shapely.linestrings([p for line in road.lines for p in line], indices=owners)
+
+
+@lru_cache(maxsize=2)
+def _with_border(land: Land) -> Any:
+    return land.outline.buffer(_BORDER, join_style="mitre")
 
 
 def _clipped(lines: Any, outline: Any) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 from pyproj import Geod
 
-from epifem.arrays import Floats, Indices
+from epifem.arrays import Floats, Indices, Mask
 from epifem.gis.table import Shapes, segments
 
 _DEGREES = 0.1
@@ -20,6 +20,20 @@ def unwrapped(shapes: Shapes) -> Shapes:
             shapes[number] = shapely.transform(
                 shapes[number], lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]])
             )
+    return shapes
+
+
+def holds_far_side(shapes: Shapes, lon: float, lat: float) -> Mask:
+    """Which polygons hold the point opposite another, and so would be projected inside out."""
+    opposite = shapely.multipoints([(lon + turn, -lat) for turn in (-180, 180, 540)])
+    return np.asarray(shapely.intersects(shapes, opposite) & (shapely.get_dimensions(shapes) == 2))
+
+
+def near_side(shapes: Shapes, lon: float, lat: float) -> Shapes:
+    """With each polygon that reaches around the world cut to within 80° of a point."""
+    shapes, is_vast = shapes.copy(), holds_far_side(shapes, lon, lat)
+    boxes = [shapely.box(x - 80, lat - 80, x + 80, lat + 80) for x in (lon - 360, lon, lon + 360)]
+    shapes[is_vast] = shapely.intersection(shapes[is_vast], shapely.multipolygons(boxes))
     return shapes
 
 

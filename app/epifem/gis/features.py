@@ -1,7 +1,7 @@
 """The features that a study asks for, on its plane, repaired where they need it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from epifem.arrays import Floats, Mask
-from epifem.gis.edges import densified, unwrapped
+from epifem.gis.edges import densified, holds_far_side, near_side, unwrapped
 from epifem.gis.local import LocalFile, Unusable
 from epifem.gis.plane import (
     LON_LAT,
@@ -20,7 +20,7 @@ from epifem.gis.plane import (
     fits_lon_lat,
     system,
 )
-from epifem.gis.table import Shapes, Table, Where, of_dimension, simple_parts
+from epifem.gis.table import Shapes, Table, Where, of_dimension
 from epifem.gis.vector import read_table
 
 _METRES = 10_000.0  # an edge is projected in pieces of at most this length
@@ -77,6 +77,8 @@ def read_land(selection: Selection) -> Land:
     polygons = of_dimension(features.table.shapes, 2)
     if not len(polygons):
         raise Unusable("has only polygons of no area. Check their coordinates.")
+    if system(crs).is_geographic and holds_far_side(polygons, plane.lon, plane.lat).any():
+        raise Unusable("reaches around the world, so no plane can hold it. Choose with `where`.")
     # Neighbours are joined where their edges still coincide, and again if the date line parts them.
     parts = _projected(of_dimension(shapely.union_all(polygons), 2), crs, plane)
     outline, closing = _without_cracks(shapely.union_all(parts), len(polygons) > 1, name)
@@ -96,8 +98,10 @@ def read_features(selection: Selection, plane: Plane | None) -> Features:
         return _repaired(table, None, None, name)
     crs, notes = _system_of(table, selection)
     features = _repaired(table, crs, plane, name)
-    parts, owners = simple_parts(_projected(features.table.shapes, crs, plane))
-    return Features(replace(features.table.taking(owners), shapes=parts), notes + features.notes)
+    table = features.table
+    if system(crs).is_geographic:
+        table = table.split(near_side(table.shapes, plane.lon, plane.lat))
+    return Features(table.split(_projected(table.shapes, crs, plane)), notes + features.notes)
 
 
 @lru_cache(maxsize=32)
@@ -115,10 +119,10 @@ def read_lines(selection: Selection, plane: Plane | None) -> tuple[Any, tuple[st
 
 def _selected(selection: Selection) -> Table:
     table = read_table(selection.file, selection.layer).matching(selection.where)
-    parts, owners = simple_parts(table.shapes)
-    if not len(parts):
+    table = table.split(table.shapes)
+    if not len(table.shapes):
         raise Unusable("holds no points, lines or polygons. Check the file.")
-    return replace(table.taking(owners), shapes=parts)
+    return table
 
 
 def _areas(shapes: Shapes) -> Shapes:
@@ -166,13 +170,12 @@ def _repaired(table: Table, crs: str | None, plane: Plane | None, name: str) -> 
     faulty = _faulty(shapes)
     reasons = shapely.is_valid_reason(shapes[faulty])
     shapes[faulty] = _valid(shapes[faulty])
-    parts, owners = simple_parts(shapes)
-    table = replace(table.taking(owners), shapes=parts)
+    table = table.split(shapes)
     if not len(reasons):
         return Features(table)
     fault, _, place = reasons[0].rstrip("]").partition("[")
     where = ", ".join(f"{float(x):.8g}" for x in place.split())
-    area = shapely.area(_projected(parts[faulty[owners]], crs, plane)).sum()
+    area = shapely.area(_projected(of_dimension(shapes[faulty], 2), crs, plane)).sum()
     note = (
         f"{name}: {len(reasons)} invalid polygon(s) were repaired, the first with "
         f"{fault.lower()} at ({where}). They now cover {area:.6g}{' km²' * bool(plane)}."

@@ -34,6 +34,11 @@ class Table:
     def taking(self, numbers: Any) -> "Table":
         return replace(self, shapes=self.shapes[numbers], rows=[self.rows[k] for k in numbers])
 
+    def split(self, shapes: Shapes) -> "Table":
+        """With new shapes for its features, and a feature for each of their single parts."""
+        parts, owners = simple_parts(shapes)
+        return replace(self.taking(owners), shapes=parts)
+
     def matching(self, where: Where) -> "Table":
         """The features that have, in each of some columns, one of its values."""
         kept = np.ones(len(self.rows), bool)

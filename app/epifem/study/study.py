@@ -45,6 +45,10 @@ class Study:
     def __repr__(self) -> str:
         return f"<Study {self.document.name}: {', '.join(self.model.names)}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as it was written, since what it has read from files cannot be."""
+        return from_document, (self.document,)
+
     @property
     def parameters(self) -> dict[str, float]:
         """The value of each constant parameter."""
