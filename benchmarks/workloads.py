@@ -14,6 +14,7 @@ PY_PDE, SCIPY = "py-pde", "SciPy BDF"
 P1, P3, SCRIPT, TUTORIAL = "DOLFINx P1", "DOLFINx P3", "DOLFINx", "DOLFINx, untuned"
 
 _DATA = Path(os.environ.get("EPIFEM_TEST_DATA", "")).resolve()
+_LINEAR = {"solver.degree": 1}  # the better element for data that is rougher than the mesh
 _PARK = {
     "domain.file": str(_DATA / "outlines/zion.geojson"),
     "parameters.beta.raster": str(_DATA / "rasters/zion_nlcd.tif"),
@@ -153,7 +154,9 @@ WORKLOADS = {
         "SIS on a map, with a rough raster",
         224.4,
         [
-            _epifem("zion", [(h, 1e-6) for h in (1, 0.7, 0.5, 0.35)], given=_PARK),
+            _epifem(
+                "zion", [(h, 1e-6) for h in (0.28, 0.2, 0.14, 0.1, 0.07)], given=_PARK | _LINEAR
+            ),
             _py_pde("zion", [250, 350, 480, 640], stepper="adams-bashforth"),
             _scipy("zion", [(125, 1e-5), (175, 1e-5), (250, 1e-6)], 1e-3),
             _dolfinx("zion", 1, [(60, 100), (90, 150), (135, 225)], "ilu"),

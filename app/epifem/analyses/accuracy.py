@@ -16,7 +16,7 @@ from epifem.errors import NumericalError
 from epifem.study.settings import TIGHTEST_TOLERANCE
 
 _TIME_SHARE = 0.25  # of the accuracy
-_RESOLVED = 0.05  # a mesh this close to the next has about the same time error
+_RESOLVED = 0.1  # a mesh this close to the next has about the same time error
 _MOST_FAILURES = 4
 _SOLVER_ERROR = 1e-10
 
