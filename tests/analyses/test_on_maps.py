@@ -114,3 +114,14 @@ def test_connecticut_page_gives_the_errors_that_its_script_finds(data, tmp_path)
     page = (ROOT / "docs/connecticut.md").read_text()
     assert "Straight line: 3.84 km a month, error 6.0 months." in done.stdout, done.stderr
     assert re.search("^Simulation: error .*", done.stdout, re.MULTILINE)[0] in page
+
+
+@pytest.mark.parametrize("zone", ["distance(first) < r", "distance(first) > r"])
+def test_zone_that_falls_between_the_nodes_gets_a_warning_with_its_true_area(tmp_path, zone):
+    domain = {"file": geojson(tmp_path / "a.geojson", COUNTY), "size": 8}
+    sections = {"layers": {"first": {"points": [[0.3, 0.7]]}}, "initial": {"I": zone}}
+    seeded = study({"I": {}}, domain, parameters={"r": 0.2}, **sections)
+    (warning,) = epifem.mesh(seeded).warnings
+    area = re.match(r"initial.I marks out an area of about (\S+)", warning)[1]
+    assert float(area) == pytest.approx(math.pi * 0.2**2, rel=0.02)
+    assert not epifem.mesh(seeded.with_values(r=6)).warnings

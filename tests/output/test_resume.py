@@ -328,3 +328,12 @@ def test_stored_sweep_of_format_1_goes_on(tmp_path):
     assert [row["r0"] for row in rows] == pytest.approx([2, 4, 6])
     first = (STORED / "sweep/checkpoint/rows.jsonl").read_text().splitlines()[1]
     assert rows[0]["seconds"] == json.loads(first)["seconds"]
+
+
+def test_later_end_past_a_series_gets_the_warning_of_an_unbroken_run(tmp_path):
+    (tmp_path / "rain.csv").write_text("t,mm\n0,1\n2,3\n")
+    parameters = {"rain": {"series": str(tmp_path / "rain.csv")}}
+    short = study({"u": {"rate": "rain"}}, sized(INTERVAL, 0.5), parameters=parameters)
+    assert not epifem.run(short, out=tmp_path / "out").warnings
+    (warning,) = epifem.run(short.with_values({"time.end": 3}), resume=tmp_path / "out").warnings
+    assert "rain.csv covers t = 0 to 2" in warning

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from epifem.analyses.carry import Carry
+from epifem.analyses.narrow import narrow_notes
 from epifem.analyses.placement import attach, place, series_notes
 from epifem.arrays import Floats
 from epifem.fem.space import Space
@@ -105,7 +106,8 @@ class Meshes:
         """What was changed in the study's habitat and data, to solve it at a level."""
         is_remeshed = level > 0 and self.study.inputs.land is not None
         mesh = self.space(level).mesh if is_remeshed else self.first
-        return tuple(dict.fromkeys(mesh.notes + self._notes))
+        narrow = () if self.is_refined else narrow_notes(self.study, self.space(level))
+        return tuple(dict.fromkeys(mesh.notes + self._notes + narrow))
 
     def _mesh(self, plan: Plan) -> Mesh:
         return self.carry.keep(

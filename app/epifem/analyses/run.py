@@ -14,6 +14,7 @@ from epifem.analyses.carry import Carry
 from epifem.analyses.course import Course, Observer
 from epifem.analyses.front import Tracker
 from epifem.analyses.meshing import Meshes
+from epifem.analyses.placement import series_notes
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.resuming import Checkpoints
 from epifem.analyses.snapshot import Fields, Snapshot
@@ -112,7 +113,9 @@ def run(
         or simulate(replace(refined.resolution, is_candidate=True), True).result
     )
     assert result
-    warnings = (*result.warnings, *refined.warnings)
+    # The meshes' notes are for the first end, and a series may stop before a later one.
+    late = series_notes(study, is_run=True, at=None)
+    warnings = tuple(dict.fromkeys((*result.warnings, *refined.warnings, *late)))
     if study.output.beyond:
         warnings += (f"output.times after time.end = {study.time.end:g} were left out.",)
     return replace(

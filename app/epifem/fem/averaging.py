@@ -167,15 +167,15 @@ def _spread(pieces: Floats, spacing: float) -> Iterator[Samples]:
     a, b, c = (pieces @ [1, 1j]).T
     parts = np.ceil(np.sqrt(np.abs(((b - a) * (c - a).conj()).imag) / 2) / spacing).astype(int)
     for count in np.unique(parts).tolist():
-        pattern, numbers = _pattern(max(count, 1)), np.flatnonzero(parts == count)
-        step = max(_BATCH // len(pattern), 1)
+        centres, numbers = pattern(max(count, 1)), np.flatnonzero(parts == count)
+        step = max(_BATCH // len(centres), 1)
         for some in np.split(numbers, range(step, len(numbers), step)):
-            places = (pattern @ pieces[some]).reshape(-1, 2)
-            yield np.repeat(some, len(pattern)), places, np.ones(len(places))
+            places = (centres @ pieces[some]).reshape(-1, 2)
+            yield np.repeat(some, len(centres)), places, np.ones(len(places))
 
 
 @cache
-def _pattern(count: int) -> Floats:
+def pattern(count: int) -> Floats:
     """The barycentric centres of the count² triangles into which a triangle divides."""
     corners = np.indices((count, count)).reshape(2, -1).T
     centres = np.concatenate([corners + 1 / 3, corners + 2 / 3]) / count

@@ -52,7 +52,8 @@ def check_roads(model: Model, roads: Collection[str]) -> None:
             raise model.document.error(
                 ("compartments", c.name, "on"),
                 f'is "{c.road}", which is not a road. {suggestion(c.road, roads, "roads")} '
-                f"To add it, give [roads.{c.road}] a `side` or `lines`.",
+                f"To add it, give [roads.{c.road}] a `side`, `lines`, a `file` or a `group`. "
+                "Overriding domain.file or domain.shape drops the roads, so give them again then.",
             )
 
 
