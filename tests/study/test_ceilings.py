@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from cases import ROOT, command
+from epifem.gis import raster, vector
 from epifem.study import ceilings
 
 MODEL = """
@@ -90,5 +91,6 @@ def test_input_past_a_limit_is_refused_under_caps_on_time_and_memory(refusals):
 
 def test_docs_state_every_limit():
     page = (ROOT / "docs/failures.md").read_text("utf-8")
-    limits = {name: value for name, value in vars(ceilings).items() if name.startswith("MAX_")}
+    names = vars(ceilings) | vars(raster) | vars(vector)
+    limits = {name: value for name, value in names.items() if name.startswith("MAX_")}
     assert [name for name, value in limits.items() if f" {value:,} " not in page] == []

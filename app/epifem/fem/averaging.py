@@ -14,6 +14,7 @@ from sympy import Expr
 
 from epifem.arrays import Floats, Indices, Mask
 from epifem.fem.space import Space
+from epifem.points import lengths
 from epifem.study.coefficient import Coefficient
 from epifem.study.evaluate import evaluate
 from epifem.study.functions import Quotient
@@ -188,7 +189,7 @@ def _fragments(pieces: Floats, polygons: Any) -> Samples:
     import shapely  # slow to import, and only layers need these
     from scipy.spatial import KDTree
 
-    from epifem.gis.nearest import in_pieces, lengths
+    from epifem.gis.nearest import in_pieces
     from epifem.gis.table import segments
 
     low, high = pieces.min(axis=(0, 1)), pieces.max(axis=(0, 1))

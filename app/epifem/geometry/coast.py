@@ -10,7 +10,7 @@ import shapely
 from epifem.arrays import Floats, Mask
 from epifem.geometry.mesh import MeshingError
 from epifem.geometry.rings import Rings, among, spaced
-from epifem.gis.nearest import foot
+from epifem.points import foot
 
 _TOLERANCE = 1 / 5  # of the mesh size
 # Islands and holes that are narrower than this, in tolerances, go while they add up to little.

@@ -12,7 +12,7 @@ from epifem.errors import suggestion
 from epifem.geometry.features import lattice
 from epifem.geometry.mesh import Mesh
 from epifem.gis.local import Unusable
-from epifem.gis.nearest import foot
+from epifem.points import foot
 from epifem.study.domain import Point
 from epifem.study.study import Study
 

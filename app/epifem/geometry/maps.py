@@ -16,8 +16,8 @@ from epifem.geometry.rings import Rings
 from epifem.geometry.sketch import Sketch, evened
 from epifem.geometry.triangles import triangulated
 from epifem.gis.features import Land
-from epifem.gis.nearest import lengths
 from epifem.gis.table import of_dimension
+from epifem.points import lengths
 from epifem.study.roads import Road
 
 _COARSEST = 1 / 10  # of the extent: larger cells would not leave the map's shape

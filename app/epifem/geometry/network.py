@@ -17,8 +17,8 @@ from epifem.arrays import Floats
 from epifem.geometry.mesh import MeshingError
 from epifem.geometry.rings import among, spaced
 from epifem.geometry.sketch import Sketch
-from epifem.gis.nearest import foot, lengths
 from epifem.gis.table import of_dimension
+from epifem.points import foot, lengths
 
 # As shares of the mesh size. An end that touched a line must still be near it once the line is
 # simplified, and leading an edge through a point must give two shorter edges.

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import gmsh
 
 from epifem.geometry.mesh import MeshingError
+from epifem.study.ceilings import MAX_SCRIPT_NAME
 
 PREFIX = re.compile(r"u[0-9]{6}_")
 # Gmsh remembers macros even when it is restarted, so each reading has a prefix of its own.
@@ -58,7 +59,6 @@ _TOKEN = re.compile(
 )
 # Gmsh passes over a branch by looking for these in the raw text, and would go on inside a string.
 _END_OF_BRANCH = re.compile(r"End(If|For)|Else(If)?(?![a-z])|Return(?![a-z])")
-_LONGEST_TEXT = 250  # bytes; Gmsh reads the rest of a very long string as code
 _NOT_A_NUMBER_FORMAT = re.compile(r"%(?![-+0]?[0-9]?(\.[0-9]{1,2})?[efg])")
 
 
@@ -98,8 +98,8 @@ def _faults(code: list[re.Match[str]]) -> Iterator[tuple[re.Match[str], str]]:
             yield token, f'uses "{word}", but a script may only describe geometry. Remove it.'
         if word not in _WORDS and (end := _END_OF_BRANCH.search(word)):
             yield token, f'has "{end[0]}" within a name, which confuses Gmsh. Rename it.'
-        if kind in ("text", "word") and len(word.encode()) > _LONGEST_TEXT:
-            yield token, f"has a name of over {_LONGEST_TEXT} characters. Shorten it."
+        if kind in ("text", "word") and len(word.encode()) > MAX_SCRIPT_NAME:
+            yield token, f"has a name of over {MAX_SCRIPT_NAME} characters. Shorten it."
         if kind == "text" and formats and _NOT_A_NUMBER_FORMAT.search(word):
             yield token, 'has a "%" that is not the format of a number. Write %g.'
 

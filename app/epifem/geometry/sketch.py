@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from epifem.arrays import Floats, Indices, Mask
 from epifem.geometry.rings import Rings
-from epifem.gis.nearest import foot, lengths
+from epifem.points import foot, lengths
 
 _SLENDER = 3.5  # an edge may be this many times as long as its distance from the next point
 

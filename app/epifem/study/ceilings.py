@@ -16,3 +16,5 @@ MAX_OUTPUTS = 1_000_000
 MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jumps
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep
+
+MAX_SCRIPT_NAME = 250  # bytes in a `.geo` script; Gmsh reads the rest of a very long one as code

@@ -126,6 +126,8 @@ def _disc(section: DomainSection, scope: Scope) -> Domain:
 def _polygon(section: DomainSection, scope: Scope) -> Domain:
     import shapely  # slow to import, and only polygons need it
 
+    from epifem.study.polygons import flaw
+
     def ring(key: Key, written: list[list[Written]]) -> Ring:
         points = [read_point(key, point, scope) for point in written]
         distinct = tuple(p for i, p in enumerate(points) if p != points[(i + 1) % len(points)])
@@ -134,9 +136,7 @@ def _polygon(section: DomainSection, scope: Scope) -> Domain:
         return distinct
 
     def check(key: Key, outline: Ring, holes: tuple[Ring, ...], fix: str) -> None:
-        if (reason := shapely.is_valid_reason(shapely.Polygon(outline, holes))) != "Valid Geometry":
-            fault, _, place = reason.rstrip("]").partition("[")
-            where = f"{fault.lower()} at ({place.replace(' ', ', ')})"
+        if where := flaw(shapely.Polygon(outline, holes)):
             raise scope.document.error(key, f"is not a valid polygon: {where}. {fix}")
 
     outline = ring(("domain", "points"), section.points or [])

@@ -177,10 +177,9 @@ class Inputs:
         return self.layers[name]
 
     def _layer(self, name: str) -> Layer:
-        import shapely
-
         from epifem.gis.features import read_features
         from epifem.study.layers import drawn_layer, file_layer
+        from epifem.study.polygons import flaw
 
         key: Key = ("layers", name)
         section, error = self._file.layers[name], self._document.error
@@ -201,12 +200,10 @@ class Inputs:
         if not points or any(len(point) != 2 for point in points):
             raise error(key, "must be a list of points, as in [[0, 0], [1, 0], [1, 1]].")
         layer = drawn_layer(name, points, self.land)
-        if (reason := shapely.is_valid_reason(layer.figure.shapes[0])) != "Valid Geometry":
-            fault, _, place = reason.rstrip("]").partition("[")
+        if where := flaw(layer.figure.shapes[0]):
             raise error(
                 key,
-                f"is not a valid polygon: {fault.lower()} at ({place.replace(' ', ', ')}). "
-                "List the points in order around it.",
+                f"is not a valid polygon: {where}. List the points in order around it.",
             )
         return layer
 
