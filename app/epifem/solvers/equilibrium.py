@@ -165,7 +165,8 @@ class Search:
         strains = np.where(
             self._is_living, np.maximum(up / 3, down / 2), np.maximum(up, down / 0.6)
         )
-        left = (top / np.maximum(self._highest, 1e-300))[self._is_living].max(initial=0.0)
+        living = self._is_living
+        left = (top[living] / np.maximum(self._highest[living], 1e-300)).max(initial=0.0)
         turned = self._is_living & (bottom > 0.1 * top + 1e-9 * left * self._highest)
         return np.where(turned, np.inf, strains), changes
 

@@ -12,6 +12,9 @@ from epifem.solvers.shells import Operator
 
 # Up to these, each rank factorises a whole copy of a matrix, which is fastest but does not scale.
 _COPIED_UNKNOWNS, _COPIED_RANKS = 200_000, 4
+# PETSc's nested dissection beats minimum degree on rows up to this long, as linear elements have.
+# On the rows of cubic elements it is ten times slower.
+_SHORT_ROW = 7
 
 
 def is_given(*names: str) -> bool:
@@ -38,9 +41,12 @@ def is_small(unknowns: int, ranks: int) -> bool:
     return unknowns <= _COPIED_UNKNOWNS and ranks <= _COPIED_RANKS
 
 
-def factorisation(unknowns: int, ranks: int) -> dict[str, str]:
-    """The options of a direct solver."""
-    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "1e-300"}
+def factorisation(matrix: Any) -> dict[str, str]:
+    """The options of a direct solver for an assembled matrix. Collective."""
+    unknowns, ranks = matrix.getSize()[0], matrix.comm.size
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    order = "nd" if entries <= _SHORT_ROW * unknowns else "amd"
+    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": order, "pc_factor_zeropivot": "1e-300"}
     if ranks == 1:
         return own
     if is_small(unknowns, ranks):
@@ -70,7 +76,7 @@ def factorised(
     x, y = matrix.createVecs()
     x.array_w[:] = diagonal
     matrix.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
-    solver = preconditioner(matrix, prefix, factorisation(matrix.getSize()[0], matrix.comm.size))
+    solver = preconditioner(matrix, prefix, factorisation(matrix))
 
     def operator(vector: Floats) -> Floats:
         x.array_w[:] = vector

@@ -81,8 +81,7 @@ class _Solver:
 
     def __init__(self, matrix: Any, prefix: str, is_direct: bool) -> None:
         self.matrix, self._prefix = matrix, prefix
-        direct = factorisation(matrix.getSize()[0], matrix.comm.size)
-        self._options = direct if is_direct else _MULTIGRID
+        self._options = factorisation(matrix) if is_direct else _MULTIGRID
         self.given, self._found = matrix.createVecs()
         self._pc: Any = None
 
