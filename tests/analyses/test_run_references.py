@@ -66,6 +66,7 @@ def check(case, t, accuracy):
         quantity, _, time = name.rpartition("_t")
         if int(time) == t:
             assert_matches(reading(result, quantity), expected, result, accuracy or 1e-3)
+    assert not result.warnings
 
 
 @pytest.mark.parametrize(("case", "t"), TIMES)

@@ -157,3 +157,11 @@ def test_real_roads_have_their_true_lengths(name, size, where, data):
     assert smallest_angle(result._mesh) > 10
     edges = result._mesh.points[result._mesh.roads["road"]]
     assert shapely.multilinestrings(edges).is_simple  # every crossing has a vertex
+
+
+def test_lines_that_merge_on_a_plain_shape_get_a_warning(tmp_path):
+    lines = [shapely.LineString([(0.1, y), (0.3, y)]) for y in (0.5, 0.5007)]
+    square = {"shape": "rectangle", "x": [0, 1], "y": [0, 1], "size": 0.05}
+    roads = {"lane": {"file": geojson(tmp_path / "lanes.geojson", *lines)}}
+    (warning,) = epifem.mesh({"domain": square, "roads": roads}).warnings
+    assert "roads.lane has 0.4 in the habitat, but 0.2" in warning

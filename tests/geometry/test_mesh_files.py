@@ -253,3 +253,24 @@ def test_surface_in_no_physical_group_is_left_out_of_a_saved_mesh_with_a_note(tm
         gmsh.write(str(tmp_path / "both.msh"))
     mesh = read_mesh(tmp_path / "both.msh")
     assert mesh.points[:, 0].max() == 1 and "in no physical group" in mesh.notes[0]
+
+
+@pytest.mark.parametrize(("x", "radius"), [(1, 0.2), (3, 0.3), (2, 0.8), (2, 0.1)])
+def test_script_with_a_round_hole_is_meshed(x, radius, tmp_path):
+    (path := tmp_path / "hole.geo").write_text(
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 4, 2};\n'
+        f"Disk(2) = {{{x}, 1, 0, {radius}}};\n"
+        "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}\n"
+    )
+    assert measured(path).measure == pytest.approx(8 - math.pi * radius**2, rel=1e-4)
+
+
+def test_curved_region_has_its_curved_area(tmp_path):
+    (path := tmp_path / "town.geo").write_text(
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 4, 2}; Disk(2) = {1, 1, 0, 0.5};\n'
+        "BooleanFragments{Surface{1}; Delete;}{Surface{2}; Delete;}\n"
+        'Physical Surface("town") = {2}; Physical Surface("wild") = {3};\n'
+    )
+    domain = {"file": path, "size": 0.2}
+    found = epifem.mesh({"domain": domain, "parameters": {"k": "inside(town)"}})
+    assert 8 * found.means["k"] == pytest.approx(math.pi / 4, rel=1e-4)

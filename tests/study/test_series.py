@@ -80,6 +80,9 @@ def test_dates_count_from_the_first_in_days_or_as_asked(days, series):
         ("t,rain\n0,1\n", 'no column "mm". The columns are: t, rain'),
         ("t,mm\n0,1,5\n", "more cells in line 2 .* decimal commas"),
         ('t,mm\n0,"1,234"\n', '"1,234" in line 2, which may be 1.234 or 1234'),
+        ("t;mm\n0;1.500\n1;2.500\n", '"1.500" in line 2, which may be 1500 or 1.5'),
+        ("t\tmm\n0\t950\n1\t1.200\n", '"1.200" in line 3, which may be 1200 or 1.2'),
+        ("t;mm\n0;950\n1;1,200\n", '"1,200" in line 3, which may be 1.2 or 1200'),
         ("t,mm\n0,1\n1,heavy\n", '"heavy" in line 3'),
         ("t,mm\n0,1\nlater,2\n2,3\n", '"later" in line 3'),
         ("t,mm\n0,1\n0,2\n", "different values for one time, in lines 2, 3"),
@@ -89,7 +92,7 @@ def test_dates_count_from_the_first_in_days_or_as_asked(days, series):
         ("0,1\n1,2\n", "no row of names"),
         (b"PK\x03\x04\0", "Save the sheet as CSV"),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_unclear_table_is_refused_with_its_cause(content, words, series):
     with pytest.raises(epifem.StudyError, match=f"parameters.rain.series names rain0.csv.*{words}"):
@@ -157,3 +160,8 @@ def test_series_drives_growth_and_boundaries(series):
     inflow = {"left": {"u": {"outflow": "-rain"}}}
     fed = study({"u": {"diffusion": 1}}, ONE_CELL, 2, parameters={"rain": table}, boundary=inflow)
     assert epifem.run(fed).totals["u"] == pytest.approx(1.25 + 2.25, rel=1e-5)
+
+
+def test_code_for_a_missing_value_gets_a_warning(series):
+    _, notes = read(series("t,mm\n0,1\n1,-9999\n2,3\n"))
+    assert "has -9999 in line 3, which is used as a value" in notes[0]

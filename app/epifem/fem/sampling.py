@@ -33,9 +33,7 @@ def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None 
     values[crossed] = np.clip(values[crossed], low[:, None], high[:, None])
     if road is not None:
         return _mean_along(space, space.regions[road].facets, values)
-    corners = space.cell_geometry[:, : space.dimension + 1]
-    sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    weights = sizes[:, None] * space.element.weights
+    weights = space.cell_weights()
     return space.sum_at_nodes(weights * values) / space.sum_at_nodes(weights)
 
 

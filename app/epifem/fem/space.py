@@ -108,6 +108,16 @@ class Space:
         geometry = self.domain.geometry
         return np.asarray(geometry.x[:, : self.dimension][geometry.dofmaps[0]])
 
+    def cell_weights(self) -> Floats:
+        """What each cell gives to the weight of each of its nodes, up to a common factor."""
+        shapes, element = self.cell_geometry, self.element
+        if not self.mesh.curved:
+            return np.outer(np.abs(np.linalg.det(shapes[:, 1:] - shapes[:, :1])), element.weights)
+        points, weights = basix.make_quadrature(CELLS[2], element.quadrature_degree)
+        slopes = self.geometry_element.tabulate(1, points)[1:, :, :, 0]
+        (a, b), (c, d) = ([shapes[..., axis] @ slope.T for axis in (0, 1)] for slope in slopes)
+        return np.asarray(np.abs(a * d - b * c) * weights @ element.basis(points))
+
     def place(self, reference: Floats) -> Floats:
         """Where some points of the reference cell lie in each cell."""
         shapes = self.geometry_element.tabulate(0, reference)[0, :, :, 0]

@@ -3,29 +3,47 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import gmsh
 import numpy as np
 
+from epifem.arrays import Floats
 from epifem.geometry.mesh import Mesh, Plan
 from epifem.geometry.script import PREFIX, geometry_only
-from epifem.geometry.session import extract, generate, require_untangled, session
+from epifem.geometry.session import extract, generate, require_untangled, session, tangles
 from epifem.geometry.soundness import sound
 
 # Gmsh's types of straight cell by dimension, and its curved triangle with the order of its nodes.
 _SIMPLEX = {0: 15, 1: 1, 2: 2}
 _CURVED = (9, [0, 1, 2, 5, 3, 4])
+_UNTANGLINGS = 4
 
 
 def mesh_script(path: Path, plan: Plan) -> Mesh:
-    """The mesh of a `.geo` script. The script's own sizes hold where they are smaller."""
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
-    with _opened(path, text):
+    """The mesh of a `.geo` script. Its points' and fields' sizes hold where they are smaller."""
+    # A large cell beside a tight curve can fold, and is then made smaller in every refinement.
+    for _ in range(_UNTANGLINGS):
+        with _opened(path, _text(path)):
+            generate(replace(plan, refinements=0))
+            if not (spots := tangles()) and not plan.refinements:
+                return sound(extract())
+        if not spots:
+            break
+        plan = replace(plan, spots=plan.spots + spots)
+    with _opened(path, _text(path)):
         generate(plan)
         require_untangled()
         return sound(extract())
+
+
+def script_points(path: Path) -> Floats:
+    """Points that span a script's habitat: those of its coarsest mesh, which may be tangled."""
+    with _opened(path, _text(path)):
+        generate(Plan(size=1e20))
+        return extract().points
 
 
 def read_msh(path: Path) -> Mesh:
@@ -58,6 +76,10 @@ def write_msh(mesh: Mesh, path: Path) -> None:
             gmsh.model.mesh.addElementsByType(part, _SIMPLEX[dimension - 1], [], facets.ravel() + 1)
             gmsh.model.addPhysicalGroup(dimension - 1, [part], name=name)
         gmsh.write(str(path))
+
+
+def _text(path: Path) -> str:
+    return path.read_text(encoding="utf-8-sig", errors="replace")
 
 
 @contextmanager

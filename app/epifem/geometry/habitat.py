@@ -115,10 +115,7 @@ def open_habitat(study: Study, comm: Comm) -> Habitat:
 def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
     suffix = domain.path.suffix.lower()
     if suffix == _SCRIPT:
-        make = partial(_through_gmsh, study, np.empty(0))
-        habitat = Habitat(
-            study, on_root(comm, lambda: box_around(make(Plan(size=1e20)).points)), make
-        )
+        habitat = _open_script(study, domain, comm)
     elif suffix in SUFFIXES:
         habitat = _open_mesh(study, domain, comm)
     else:
@@ -128,6 +125,17 @@ def _open_file(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
         )
     check_dimension(study, habitat.dimension)
     return habitat
+
+
+def _open_script(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
+    def measure() -> Floats:
+        from epifem.geometry.files import script_points  # imports Gmsh
+
+        with _blaming_domain(study, "meshed"):
+            return box_around(script_points(domain.path))
+
+    bounds = on_root(comm, measure)
+    return Habitat(study, bounds, partial(_through_gmsh, study, bounds))
 
 
 def _open_mesh(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
@@ -147,7 +155,7 @@ def _open_mesh(study: Study, domain: DomainFile, comm: Comm) -> Habitat:
 def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
     from epifem.geometry import files, shapes  # intervals do without importing Gmsh
 
-    domain = study.domain
+    domain, notes = study.domain, tuple[str, ...]()
     with _blaming_domain(study, "meshed"):
         if isinstance(domain, DomainFile):
             return files.mesh_script(domain.path, plan)
@@ -156,9 +164,10 @@ def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
 
             if isinstance(domain, Map):
                 return maps.mesh_map(domain.land, domain.path.name, plan)
-            plan = maps.tidied_roads(plan, bounds)
+            plan, notes = maps.tidied_roads(plan, bounds)
         assert isinstance(domain, Polygon | Disc)
-        return shapes.mesh_shape(domain, bounds, plan)
+        mesh = shapes.mesh_shape(domain, bounds, plan)
+        return replace(mesh, notes=(*mesh.notes, *notes))
 
 
 @contextmanager

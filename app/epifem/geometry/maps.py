@@ -89,21 +89,23 @@ def growth_in_cells(mesh: Mesh, refinements: int) -> float:
     return float(share * 4**refinements + (1 - share) * 2**refinements)
 
 
-def tidied_roads(plan: Plan, bounds: Floats) -> Plan:
-    """The plan for a shape, with the roads that come from files made fit for its mesh."""
+def tidied_roads(plan: Plan, bounds: Floats) -> tuple[Plan, tuple[str, ...]]:
+    """The plan for a shape, with the roads from files made fit for its mesh, and notes on them."""
     read = {k: road for k, road in enumerate(plan.roads) if road.key == "file"}
     if not read:
-        return plan
+        return plan, ()
     extent = np.ptp(bounds, axis=0).max()
     size = min(_COARSEST * extent, plan.size, *(r.size or np.inf for r in read.values()))
     around = shapely.box(*(bounds[0] - extent), *(bounds[1] + extent))
     lines = {k: _clipped(_lines(road), around) for k, road in read.items()}
     sketch, roads = joined(Sketch.of(None), None, lines, size), list(plan.roads)
+    notes: tuple[str, ...] = ()
     for k, road in read.items():
         merged = shapely.line_merge(shapely.multilinestrings(sketch.ends[sketch.owners == -1 - k]))
         straight = of_dimension(shapely.simplify(merged, 1e-9 * size), 1)
         roads[k] = replace(road, lines=tuple(tuple(line.coords) for line in straight))
-    return replace(plan, roads=tuple(roads))
+        notes += _shortened(road, *(shapely.length(some).sum() for some in (lines[k], straight)))
+    return replace(plan, roads=tuple(roads)), notes
 
 
 def _lines(road: Road) -> Any:
@@ -131,13 +133,17 @@ def _road_notes(road: Road, lines: Any, clipped: Any, meshed: float) -> list[str
         notes.append(
             f"roads.{road.name} has {whole - inside:.4g} km outside the habitat, left out."
         )
-    if abs(meshed - inside) > _NOTED_CHANGE * inside:
-        notes.append(
-            f"roads.{road.name} has {inside:.5g} km in the habitat, but {meshed:.5g} km in the "
-            "mesh, which merges lines that run close together and cuts bends. Lower its `size` to "
-            "keep more."
-        )
-    return notes
+    return [*notes, *_shortened(road, inside, meshed, " km")]
+
+
+def _shortened(road: Road, given: float, meshed: float, unit: str = "") -> tuple[str, ...]:
+    if abs(meshed - given) <= _NOTED_CHANGE * given:
+        return ()
+    return (
+        f"roads.{road.name} has {given:.5g}{unit} in the habitat, but {meshed:.5g}{unit} in the "
+        "mesh, which merges lines that run close together and cuts bends. Lower its `size` to "
+        "keep more.",
+    )
 
 
 def _owners(coast: Rings, roads: tuple[Road, ...]) -> dict[str, list[int]]:

@@ -69,9 +69,22 @@ def generate(plan: Plan, fields: tuple[int, ...] = (), largest: float | None = N
 
 def require_untangled() -> None:
     """Refuse a mesh in which a curved cell folds over itself."""
-    curved, _ = gmsh.model.mesh.getElementsByType(9)
-    if len(curved) and gmsh.model.mesh.getElementQualities(curved, "minSJ").min() < 0.05:
+    if tangles():
         raise MeshingError("Its curved cells are tangled. Give a smaller `size`.")
+
+
+def tangles() -> tuple[tuple[float, ...], ...]:
+    """A spot at each curved cell that folds over itself, whose size would untangle it."""
+    curved, nodes = gmsh.model.mesh.getElementsByType(9)
+    if not len(curved):
+        return ()
+    is_folded = gmsh.model.mesh.getElementQualities(curved, "minSJ") < 0.05
+    spots = []
+    for cell in nodes.reshape(-1, 6)[is_folded]:
+        corners = np.array([gmsh.model.mesh.getNode(node)[0][:2] for node in cell[:3]])
+        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1)
+        spots.append((*corners[np.argmin(sides)].tolist(), 0.7 * float(sides.min())))
+    return tuple(spots)
 
 
 def extract() -> Mesh:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from os.path import lexists
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -40,8 +41,10 @@ class Folder:
         is_resumed: bool = False,
     ) -> None:
         self.path, self.study, self.request, self.comm = path, study, request, comm
-        self.is_resumed, self._has_begun = is_resumed, False
-        on_root(comm, lambda: self._check(force))
+        self.is_resumed, self._force = is_resumed, force
+        self._has_begun = self._is_held = False
+        if not is_resumed:  # or else its last run may still be writing
+            on_root(comm, self._check)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -89,20 +92,20 @@ class Folder:
             if file.is_symlink() or not (file.is_dir() or (read and file.resolve() in read))
         ]
 
-    def _check(self, force: bool) -> None:
+    def _check(self) -> None:
         nearest = next(part for part in (self.path, *self.path.absolute().parents) if part.exists())
         if not nearest.is_dir():
             raise StudyError(f"{self.path}: a file is in the way. Give --out a folder.")
+        wanted = contents.files_of(self.path, self.request["command"])
         own, earlier = self.path / STUDY, set(self._earlier())
         has_study = own.is_file() and contents.is_resolved_study(own)
         foreign = [own] if own.exists() and not (has_study or self.is_resumed) else []
-        wanted = contents.files_of(self.path, self.request["command"])
-        for file in foreign + [file for file in wanted if file not in earlier]:
+        for file in foreign + [file for file in wanted if file not in earlier and lexists(file)]:
             raise StudyError(
                 f"{file}: was not written by epifem, or is read by the study, and the results "
                 "would replace it. Give --out another folder."
             )
-        if (earlier or has_study) and not force:
+        if (earlier or has_study) and not self._force:
             is_cut_short = not (self.path / SUMMARY).exists()
             raise StudyError(
                 f"{self.path}: already holds results. Give --out another folder, or replace them "
@@ -116,6 +119,14 @@ class Folder:
     def _hold(self, release: ExitStack) -> list[Path]:
         """Returns the folders that it had to make, the innermost first."""
         made = [part for part in (self.path, *self.path.parents) if not part.exists()]
+        self._lock(release)
+        self._is_held = True
+        if not self.is_resumed:
+            self._write_study(STARTING)
+        return made
+
+    def _lock(self, release: ExitStack) -> None:
+        """Wait for any other run, and check again, since it may have left its results."""
         self.path.mkdir(parents=True, exist_ok=True)
         lock, deadline = os.open(self.path, os.O_RDONLY), time.monotonic() + _PATIENCE
         release.callback(os.close, lock)
@@ -123,16 +134,16 @@ class Folder:
             if time.monotonic() > deadline:
                 raise StudyError(f"{self.path}: another run is writing there. Wait for it to end.")
             time.sleep(0.05)
-        if not self.is_resumed:
-            self._write_study(STARTING)
-        return made
+        self._check()
 
     def _begin(self) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
-        stale = [self.path / SUMMARY, *report_files(self.path)]
-        self._remove(stale if self.is_resumed else self._earlier())
-        self._write_study(STUDY)
-        (self.path / STARTING).unlink(missing_ok=True)
+        with ExitStack() as release:
+            if not self._is_held:
+                self._lock(release)
+            stale = [self.path / SUMMARY, *report_files(self.path)]
+            self._remove(stale if self.is_resumed else self._earlier())
+            self._write_study(STUDY)
+            (self.path / STARTING).unlink(missing_ok=True)
 
     def _remove(self, files: Iterable[Path]) -> None:
         """Remove some results, and any inner folder that held nothing else."""

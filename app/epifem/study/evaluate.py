@@ -1,14 +1,15 @@
 """The value of an expression, in NumPy."""
 
 import operator
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 from sympy import Expr
 
 type Values = Mapping[Expr, Any]
+type Step = tuple[Callable[..., Any], list[int]]  # an operation, and the places of its arguments
 
 
 def evaluate(expression: Expr, values: Values, overflow: Any = "ignore") -> Any:
@@ -16,25 +17,39 @@ def evaluate(expression: Expr, values: Values, overflow: Any = "ignore") -> Any:
 
     `values` holds every symbol, and may hold subexpressions too. `overflow` is as in np.errstate.
     """
-    known = dict(values)
-
-    def visit(node: Expr) -> Any:
-        if node not in known:
-            known[node] = _apply(node, [visit(arg) for arg in node.args])
-        return known[node]
-
+    inputs, steps = _program(expression, frozenset(values))
+    known = [values[node] for node in inputs]
     with np.errstate(all="ignore", over=overflow):
-        return visit(expression)
+        for operation, places in steps:
+            args = [known[place] for place in places]
+            known.append(operation(*[np.float64(a) if type(a) is float else a for a in args]))
+    return known[-1]
 
 
-def _apply(node: Expr, args: list[Any]) -> Any:
-    if not args:
-        return np.float64(node)
-    args = [np.float64(arg) if isinstance(arg, float) else arg for arg in args]
-    if node.is_Add:
-        return reduce(operator.add, args)
-    if node.is_Mul:
-        return reduce(operator.mul, args)
-    if node.is_Pow:
-        return args[0] ** args[1]
-    return node.numeric(*args)
+@lru_cache(maxsize=4096)
+def _program(expression: Expr, given: frozenset[Expr]) -> tuple[list[Expr], list[Step]]:
+    """The given parts that an expression needs, and the steps whose results follow them.
+
+    Every time step evaluates some formulas, and SymPy's trees are slow to walk.
+    """
+    nodes: dict[Expr, None] = {}
+
+    def visit(node: Expr) -> None:
+        if node not in nodes:
+            for arg in () if node in given else node.args:
+                visit(arg)
+            nodes[node] = None
+
+    visit(expression)
+    inputs, rest = [n for n in nodes if n in given], [n for n in nodes if n not in given]
+    places = {node: place for place, node in enumerate(inputs + rest)}
+    return inputs, [(_operation(node), [places[arg] for arg in node.args]) for node in rest]
+
+
+def _operation(node: Expr) -> Callable[..., Any]:
+    if not node.args:
+        return partial(np.float64, float(node))
+    if node.is_Add or node.is_Mul:
+        combine = operator.add if node.is_Add else operator.mul
+        return lambda *args: reduce(combine, args)
+    return operator.pow if node.is_Pow else node.numeric

@@ -14,6 +14,7 @@ from epifem.study.dates import date, dates
 from epifem.study.sheet import Sheet, is_missing, numbers, read_sheet
 
 _TIME = re.compile(r"'?[-+−.,]?\d|[A-Za-z]+\.?[- ](\d\d?,? )?\d{4}")
+_NO_DATA = {-99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, -32768.0}
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
@@ -115,6 +116,11 @@ def read_course(reading: Reading) -> Course:
         notes += (
             f"{name} has no value in {len(blanks)} row(s), from line {blanks[0]}. They are bridged "
             "by their neighbours. To give them a value, use `fill`.",
+        )
+    for code in sorted(_NO_DATA.intersection(values))[:1]:
+        notes += (
+            f"{name} has {code:g} in line {sheet.lines[values.index(code)]}, which is used as a "
+            "value. If it stands for a missing one, leave the cell empty.",
         )
     table = np.array([times, [reading.fill if v is None else v for v in values]], float).T
     table = np.unique(table[~np.isnan(table[:, 1])], axis=0)

@@ -71,20 +71,29 @@ def numbers(cells: list[str], sheet: Sheet) -> list[float | None]:
     """The number in each cell, or None. The other cells tell whether 1,234 has a decimal comma."""
     readings = [_readings(cell) for cell in cells]
     marks = _marks(cells) or _marks(sheet.times + sheet.values)
+    usual = _usual_mark(cells, sheet.delimiter)
     found: list[float | None] = []
     for line, cell, reading in zip(sheet.lines, cells, readings, strict=True):
         if len(set(reading.values())) < 2:
             found.append(next(iter(reading.values()), None))
         elif len(marks) == 1:
             found.append(reading[min(marks)])
-        elif not marks and ("." in cell or sheet.delimiter == ";"):
-            found.append(reading["." if "." in cell else ","])
+        elif not marks and usual in cell:
+            found.append(reading[usual])
         else:
             raise Unusable(
                 f'has "{cell}" in line {line}, which may be {reading[","]:g} or {reading["."]:g}. '
-                "Write numbers with a decimal point, and no marks between thousands."
+                "Write numbers with a decimal point, and no marks between thousands. If they all "
+                "have three decimals, give one a fourth."
             )
     return found
+
+
+def _usual_mark(cells: list[str], delimiter: str) -> str:
+    """The decimal mark that goes with a delimiter, or "?" if 950 may stand beside 1.200."""
+    if delimiter != "," and any(re.fullmatch(r"[1-9]\d\d", cell) for cell in cells):
+        return "?"
+    return "," if delimiter == ";" else "."
 
 
 def _readings(cell: str) -> dict[str, float]:
