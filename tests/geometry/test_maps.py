@@ -159,9 +159,21 @@ def test_real_roads_have_their_true_lengths(name, size, where, data):
     assert shapely.multilinestrings(edges).is_simple  # every crossing has a vertex
 
 
-def test_lines_that_merge_on_a_plain_shape_get_a_warning(tmp_path):
-    lines = [shapely.LineString([(0.1, y), (0.3, y)]) for y in (0.5, 0.5007)]
-    square = {"shape": "rectangle", "x": [0, 1], "y": [0, 1], "size": 0.05}
+@pytest.mark.parametrize(
+    ("gap", "size", "length"), [(0.003, 0.5, 0.4), (0.0007, 0.003, 0.4), (0.0007, 0.05, 0.2)]
+)
+def test_close_lines_on_a_plain_shape_stay_apart_or_get_a_warning(gap, size, length, tmp_path):
+    lines = [shapely.LineString([(0.1, y), (0.3, y)]) for y in (0.5, 0.5 + gap)]
+    square = {"shape": "rectangle", "x": [0, 1], "y": [0, 1], "size": size}
     roads = {"lane": {"file": geojson(tmp_path / "lanes.geojson", *lines)}}
-    (warning,) = epifem.mesh({"domain": square, "roads": roads}).warnings
-    assert "roads.lane has 0.4 in the habitat, but 0.2" in warning
+    found = epifem.mesh({"domain": square, "roads": roads, "solver": {"degree": 1}})
+    assert found.roads["lane"] == pytest.approx(length, rel=1e-2)
+    warned = ["roads.lane has 0.4 in the habitat, but 0.2" in w for w in found.warnings]
+    assert warned == [True] * (length < 0.4)
+
+
+def test_mean_distance_to_the_coast_of_a_rectangle(tmp_path):
+    domain = {"file": geojson(tmp_path / "county.geojson", COUNTY), "size": 2}
+    found = epifem.mesh({"domain": domain, "parameters": {"inland": "distance(outer)"}})
+    wide, high = GEOD.inv(8, 47.2, 8.5, 47.2)[2] / 1e3, GEOD.inv(8, 47, 8, 47.4)[2] / 1e3
+    assert found.means["inland"] == pytest.approx(wide / 4 - wide**2 / (12 * high), rel=2e-3)

@@ -43,6 +43,8 @@ def test_pasted_formula_means_what_it_shows(tmp_path, formula, expected):
         ("a = −0.3", "Write it as `a = -0.3`"),
         ("a = .5", "Write it as `a = 0.5`"),
         ("a = 2×3 // per day", 'Write it as `a = "2×3"`'),
+        ("a = 30%", 'Write it as `a = "30/100"`'),
+        ("a = (0, 1)", "Write it as `a = [0, 1]`"),
         ("a: 3", "Write it as `a = 3`"),
         ("a = False", "Write it as `a = false`"),
         ("a = 0,5", "decimals with a point"),

@@ -21,6 +21,7 @@ from epifem.points import lengths
 from epifem.study.roads import Road
 
 _COARSEST = 1 / 10  # of the extent: larger cells would not leave the map's shape
+_COARSEST_ROAD = 1 / 100  # on a shape, whose refinements do not start anew from the true roads
 # As shares of the size: the edges at a road's free end and fork.
 _AT_END, _AT_JUNCTION = 1 / 4, 1 / 2
 _SHORTEST = 1 / 6
@@ -95,7 +96,8 @@ def tidied_roads(plan: Plan, bounds: Floats) -> tuple[Plan, tuple[str, ...]]:
     if not read:
         return plan, ()
     extent = np.ptp(bounds, axis=0).max()
-    size = min(_COARSEST * extent, plan.size, *(r.size or np.inf for r in read.values()))
+    asked = min(plan.size, *(r.size or np.inf for r in read.values())) / plan.parts
+    size = min(_COARSEST_ROAD * extent, asked)
     around = shapely.box(*(bounds[0] - extent), *(bounds[1] + extent))
     lines = {k: _clipped(_lines(road), around) for k, road in read.items()}
     sketch, roads = joined(Sketch.of(None), None, lines, size), list(plan.roads)

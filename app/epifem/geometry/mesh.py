@@ -111,6 +111,7 @@ class Plan:
 
     `spots` are places that need smaller cells, each as its coordinates and then its size.
     Cell edges follow the `cuts` and the `roads`. Every cell is then halved `refinements` times.
+    A plan that is `coarsened` knows into how many `parts` its cells' edges will be divided.
     """
 
     size: float
@@ -118,12 +119,14 @@ class Plan:
     cuts: tuple[Cut, ...] = ()
     refinements: int = 0
     roads: tuple[Road, ...] = ()
+    parts: int = 1
 
     def coarsened(self, times: int) -> "Plan":
         """The plan with all its sizes multiplied."""
         return replace(
             self,
             size=times * self.size,
+            parts=times * self.parts,
             spots=tuple((*spot[:-1], times * spot[-1]) for spot in self.spots),
             roads=tuple(replace(road, size=road.size and times * road.size) for road in self.roads),
         )

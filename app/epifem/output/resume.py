@@ -52,7 +52,7 @@ def earlier_in(folder: Path) -> Earlier:
     request = earlier_request(folder, name) if (folder / name).is_file() else None
     if request is None:
         problem = "holds no run to resume" if folder.is_dir() else "is not a folder"
-        raise StudyError(f"{folder}: {problem}. Start one with: epifem run STUDY --out {folder}")
+        raise StudyError(f"{folder}: {problem}. Start a run or a sweep there with --out {folder}")
     if request["command"] != "run" and not {"vary", "of", "at"} <= request.keys():
         raise StudyError(
             f"{folder}: holds results of `epifem {request['command']}` that cannot be resumed. "

@@ -150,13 +150,14 @@ class Inputs:
 
         domain = self._file.domain
         roads = [*self._file.roads, *["road"] * bool(domain and domain.shape == "half_plane")]
+        lines = [*roads, *("outer", "holes") * bool(self.land)]
         source: Any
         if name in self._file.layers:
             source = self.layer(name)
             has_area = len(source.polygons) > 0
-        elif name in roads or (domain and domain.file and not self.land):
+        elif name in lines or (domain and domain.file and not self.land):
             source = self.mesh_parts.setdefault(name, (key, mesh_part(name)))[1]
-            has_area = name not in roads
+            has_area = name not in lines
         else:
             hint = suggestion(name, [*self._file.layers, *roads], "layers and roads")
             raise FormulaError(f'asks for "{name}", which is not a layer or a road. {hint}')

@@ -89,6 +89,10 @@ def _repairs(line: str) -> Iterator[str]:
         yield f"{key} = {value.lower()}"
         with suppress(ValueError):
             yield f"{key} = {float(value):.15g}"
+        if re.fullmatch(r"[\d.]+ ?%", value):
+            yield f'{key} = "{value[:-1].strip()}/100"'
+        if value.startswith("(") and "," in value:
+            yield f"{key} = {value.replace('(', '[').replace(')', ']')}"
         if value and not re.search(r"[]['\"{}]", value):
             yield f'{key} = "{value}"'
 
