@@ -13,13 +13,14 @@ from epifem.fem.blocks import Elimination
 from epifem.fem.jacobian import Jacobian
 from epifem.parallel import largest
 from epifem.solvers.condensed import Condensed
-from epifem.solvers.options import defaults
+from epifem.solvers.options import defaults, is_small
 from epifem.solvers.shells import shell_matrix
 from epifem.solvers.split import Split, Whole
 
 # Iterations for four digits at which to leave the nodal blocks, to refresh a matrix, and to give
 # up on the split.
 _NODAL_LIMIT, _STALE, _SLOW = 24, 10, 30
+_BEFORE_MULTIGRID = 48  # which is dearer than a factorisation, and takes 700 bytes a node
 
 
 class Method(IntEnum):
@@ -44,6 +45,8 @@ class StepSolver:
         self._nodal = Elimination(own.blocks, range(own.shape[0]))
         self._unknowns = own.shape[0] * space.node_count
         self._is_cheap = space.dimension == 1 or self._unknowns < 3000
+        is_factorised = is_small(space.node_count, space.comm.size)
+        self._nodal_limit = _NODAL_LIMIT if is_factorised else _BEFORE_MULTIGRID
         self._change = np.empty(size)
         self._right, self._found = (
             PETSc.Vec().createWithArray(np.zeros(size), comm=space.comm) for _ in range(2)
@@ -152,7 +155,8 @@ class StepSolver:
             stiffness = float(largest(self._jacobian.space.comm, fastest)) / shift
             if self._is_cheap:
                 return Method.WHOLE if iterations > _STALE or stiffness > 10 else Method.NODAL
-            return Method.SPLIT if iterations > _NODAL_LIMIT or stiffness > 300 else Method.NODAL
+            is_slow = iterations > self._nodal_limit or stiffness > 300
+            return Method.SPLIT if is_slow else Method.NODAL
         if shift > 4 * self._left_nodal_at:
             return Method.NODAL
         return Method.WHOLE if iterations > _SLOW and self._age == 1 else self.method
