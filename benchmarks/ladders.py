@@ -7,6 +7,8 @@ from itertools import accumulate
 
 from contenders import Point
 
+_FARTHEST = 1000  # times the last rung's cost: an extrapolation beyond that means nothing
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -22,7 +24,7 @@ def errors(points: Sequence[Point], reference: float) -> list[float]:
 
 
 def time_to_reach(goal: float, points: Sequence[Point], reference: float) -> Cost | None:
-    """Interpolated between two rungs, or extrapolated from the last two. None if errors grow.
+    """Interpolated between two rungs, or extrapolated from the last two. None if errors stall.
 
     A rung counts as no better than any finer one, so that errors that cancel by luck win nothing.
     """
@@ -38,6 +40,8 @@ def time_to_reach(goal: float, points: Sequence[Point], reference: float) -> Cos
     if beyond > 0 and fine.solving <= coarse.solving:
         return None
     solving = fine.solving * (fine.solving / coarse.solving) ** beyond
+    if solving > _FARTHEST * fine.solving:
+        return None
     return Cost(fine.seconds - fine.solving + solving, fine.compiling, beyond > 0)
 
 

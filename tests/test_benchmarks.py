@@ -33,8 +33,9 @@ def test_a_coarse_grid_that_is_right_by_luck_does_not_count(load):
     assert load("ladders").time_to_reach(1e-3, points, 1).seconds == pytest.approx(2 + 100)
 
 
-def test_errors_that_do_not_fall_give_no_time(load):
-    assert load("ladders").time_to_reach(1e-3, rungs(load, (1e-2, 1), (2e-2, 10)), 1) is None
+@pytest.mark.parametrize("finer", [2e-2, 0.95e-2])
+def test_errors_that_hardly_fall_give_no_time(load, finer):
+    assert load("ladders").time_to_reach(1e-3, rungs(load, (1e-2, 1), (finer, 10)), 1) is None
 
 
 def test_a_target_is_judged_against_the_fastest_peer(load):
