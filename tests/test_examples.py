@@ -6,9 +6,7 @@ import epifem
 from cases import ROOT
 
 LIBRARY = [model["name"] for model in epifem.models().models]
-# The papers' own runs are in test_run_references.py, which asks more of them.
-PAPERS = ("meng_example_", "pu_lin_figure_", "wang_step")
-CONFIGS = sorted(c for c in (ROOT / "configs").glob("*.toml") if not c.name.startswith(PAPERS))
+CONFIGS = sorted((ROOT / "configs").glob("*.toml"))
 
 
 @pytest.mark.parametrize("source", LIBRARY + CONFIGS, ids=lambda s: getattr(s, "stem", s))

@@ -50,7 +50,7 @@ def models(draw, seasonal):
     )
 
 
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=12, phases=[Phase.generate])
 @given(st.booleans().flatmap(models))
 def test_r0_growth_rate_and_a_small_outbreak_have_one_sign(model):
     threshold = epifem.r0(model)

@@ -33,7 +33,7 @@ def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None 
     values[crossed] = np.clip(values[crossed], low[:, None], high[:, None])
     if road is not None:
         return _mean_along(space, space.regions[road].facets, values)
-    weights = space.cell_weights()
+    weights = space.cell_weights
     return space.sum_at_nodes(weights * values) / space.sum_at_nodes(weights)
 
 

@@ -88,7 +88,7 @@ class Space:
 
     def measure_again(self) -> None:
         """Work out what depends on the places of the mesh's points."""
-        for name in ("cell_geometry", "all_points"):
+        for name in ("cell_geometry", "cell_weights", "all_points"):
             vars(self).pop(name, None)
         self.weights = self._weights(1.0, self.dx)
         self.measure = float(total(self.comm, self.weights.sum()))
@@ -108,6 +108,7 @@ class Space:
         geometry = self.domain.geometry
         return np.asarray(geometry.x[:, : self.dimension][geometry.dofmaps[0]])
 
+    @cached_property
     def cell_weights(self) -> Floats:
         """What each cell gives to the weight of each of its nodes, up to a common factor."""
         shapes, element = self.cell_geometry, self.element

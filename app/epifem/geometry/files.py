@@ -24,16 +24,17 @@ _UNTANGLINGS = 4
 
 def mesh_script(path: Path, plan: Plan) -> Mesh:
     """The mesh of a `.geo` script. Its points' and fields' sizes hold where they are smaller."""
+    text = _text(path)
     # A large cell beside a tight curve can fold, and is then made smaller in every refinement.
     for _ in range(_UNTANGLINGS):
-        with _opened(path, _text(path)):
+        with _opened(path, text):
             generate(replace(plan, refinements=0))
             if not (spots := tangles()) and not plan.refinements:
                 return sound(extract())
         if not spots:
             break
         plan = replace(plan, spots=plan.spots + spots)
-    with _opened(path, _text(path)):
+    with _opened(path, text):
         generate(plan)
         require_untangled()
         return sound(extract())

@@ -167,7 +167,7 @@ class Search:
         )
         living = self._is_living
         left = (top[living] / np.maximum(self._highest[living], 1e-300)).max(initial=0.0)
-        turned = self._is_living & (bottom > 0.1 * top + 1e-9 * left * self._highest)
+        turned = living & (bottom > 0.1 * top + 1e-9 * left * self._highest)
         return np.where(turned, np.inf, strains), changes
 
     def _is_converged(self, change: float, last: float) -> bool:
