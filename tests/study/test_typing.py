@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import epifem
 from epifem.study import library
-from epifem.study.schema import KEY_NAMES
+from epifem.study.schema.study_file import KEY_NAMES
 
 RABIES = library.path("rabies").read_text()
 

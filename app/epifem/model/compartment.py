@@ -38,6 +38,7 @@ class Compartment:
         pulses: Its value just after each event that sets it, with that event's number.
         infected: Whether R0 counts it among the infected.
         new_infections: The part of its rate that R0 counts as new cases.
+        offspring: The part of its rate that an outbreak counts as births, if that is another.
         disease_free: Its density without the disease, if that is given and not computed.
         is_tally: Whether it only adds up an output over time, and so affects nothing.
     """
@@ -49,6 +50,7 @@ class Compartment:
     pulses: tuple[tuple[int, Expr], ...] = ()
     infected: bool = False
     new_infections: Expr = S.Zero
+    offspring: Expr | None = None
     disease_free: Expr | None = None
     is_tally: bool = False
 
@@ -119,6 +121,8 @@ class Compartment:
             yield ("initial", self.name), self.initial
         if Role.NEW_INFECTIONS in roles:
             yield ("compartments", self.name, "new_infections"), self.new_infections
+            if self.offspring is not None:
+                yield ("compartments", self.name, "offspring"), self.offspring
         if Role.DISEASE_FREE in roles and self.disease_free is not None:
             yield ("compartments", self.name, "disease_free"), self.disease_free
 
@@ -130,5 +134,6 @@ class Compartment:
             initial=change(self.initial),
             pulses=tuple((number, change(value)) for number, value in self.pulses),
             new_infections=change(self.new_infections),
+            offspring=None if self.offspring is None else change(self.offspring),
             disease_free=None if self.disease_free is None else change(self.disease_free),
         )

@@ -21,7 +21,7 @@ from epifem.errors import StudyError, suggestion
 from epifem.keys import Key, dotted, line_of
 from epifem.study import library
 from epifem.study.merging import Table, overridden, with_item
-from epifem.study.schema import StudyFile
+from epifem.study.schema.study_file import StudyFile
 from epifem.study.toml_text import read_toml
 
 _LARGEST_BITS = 1000  # of a whole number; floats end at 1024

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 from epifem.errors import suggestion
 from epifem.keys import Key
-from epifem.study.schema import DomainSection, FeaturesSection, LonLat, Written
+from epifem.study.schema.data_keys import FeaturesSection
+from epifem.study.schema.habitat_keys import DomainSection
+from epifem.study.schema.kinds_of_value import LonLat, Written
 from epifem.study.scope import Scope
 
 if TYPE_CHECKING:

@@ -13,7 +13,8 @@ from epifem.model.compartment import Compartment, Role
 from epifem.model.model import Model, Schedule
 from epifem.model.motion import Growth
 from epifem.model.terms import Term
-from epifem.study.schema import EventSection, StudyFile
+from epifem.study.schema.equation_keys import EventSection
+from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 from epifem.study.term_readers import check_terms, read_terms
 
@@ -103,6 +104,9 @@ def _read_compartment(
         disease_free = scope.stateless(key, section.disease_free)
         if infected and disease_free != 0:
             raise scope.document.error(key, "must be 0 in an infected compartment. Remove it.")
+    offspring = None
+    if section.offspring is not None:
+        offspring = scope.formula(("compartments", name, "offspring"), section.offspring)
     return Compartment(
         name=name,
         terms=tuple(terms),
@@ -113,6 +117,7 @@ def _read_compartment(
         initial=scope.stateless(("initial", name), file.initial.get(name, 0.0)),
         pulses=tuple((n, values[name]) for n, (_, values) in enumerate(events) if name in values),
         infected=infected,
+        offspring=offspring,
         disease_free=disease_free,
     )
 

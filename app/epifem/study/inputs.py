@@ -21,15 +21,14 @@ from epifem.formulas.symbols import REFERENCE, RHO, T
 from epifem.gis.local import VECTOR_SUFFIXES, LocalFile, Unusable
 from epifem.keys import Key
 from epifem.study.document import Document
-from epifem.study.schema import (
+from epifem.study.schema.data_keys import (
     ColumnSection,
     FeaturesSection,
-    LonLat,
     RasterSection,
     SeriesSection,
-    StudyFile,
-    Written,
 )
+from epifem.study.schema.kinds_of_value import LonLat, Written
+from epifem.study.schema.study_file import StudyFile
 
 if TYPE_CHECKING:
     from epifem.data.layers import Layer, MeshPart

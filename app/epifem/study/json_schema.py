@@ -7,7 +7,7 @@ less, since it can leave any key to the study that it uses, and more, since `fal
 from typing import Any
 
 from epifem.study import library
-from epifem.study.schema import StudyFile
+from epifem.study.schema.study_file import StudyFile
 
 type Node = dict[str, Any]  # the schema of one value
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from epifem.errors import StudyError
 from epifem.keys import Key
-from epifem.study.schema import KEY_NAMES, READERS
+from epifem.study.schema.data_keys import READERS
+from epifem.study.schema.study_file import KEY_NAMES
 
 type Table = dict[str, Any]
 

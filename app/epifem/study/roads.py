@@ -4,7 +4,9 @@ import itertools
 from dataclasses import dataclass
 
 from epifem.study.domain import Domain, DomainFile, HalfPlane, Ring, read_point
-from epifem.study.schema import LonLat, RoadSection, StudyFile, Written
+from epifem.study.schema.habitat_keys import RoadSection
+from epifem.study.schema.kinds_of_value import LonLat, Written
+from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 
 _PLACING_KEYS = ("side", "lines", "file", "group")  # each road has exactly one of these

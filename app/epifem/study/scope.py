@@ -25,7 +25,8 @@ from epifem.formulas.symbols import PHYSICAL, REFERENCE, RHO, T
 from epifem.keys import Key
 from epifem.study.document import Document
 from epifem.study.inputs import Inputs
-from epifem.study.schema import StudyFile, Written
+from epifem.study.schema.kinds_of_value import Written
+from epifem.study.schema.study_file import StudyFile
 
 _RESERVED = {str(symbol): symbol for symbol in (*PHYSICAL, *REFERENCE, T)} | {"pi": sympy.pi}
 

@@ -11,7 +11,9 @@ from epifem.errors import suggestion
 from epifem.formulas.symbols import SAME_TIME
 from epifem.keys import Key
 from epifem.study.domain import Point
-from epifem.study.schema import FrontSection, OutputSection, StudyFile, Written
+from epifem.study.schema.kinds_of_value import Written
+from epifem.study.schema.run_keys import FrontSection, OutputSection
+from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 
 DEFAULT_OUTPUTS = 50  # intervals between outputs: more give smoother curves and larger folders

@@ -20,7 +20,7 @@ from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
-from epifem.study.schema import FORMAT, validate
+from epifem.study.schema.study_file import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
 

@@ -10,7 +10,8 @@ from epifem.model.compartment import Compartment
 from epifem.model.conditions import FixedValue, FreeOutflow, GivenOutflow
 from epifem.model.model import Model
 from epifem.model.terms import Diffusion, Drift, Exchange, Reaction, Term
-from epifem.study.schema import Outflow, StudyFile
+from epifem.study.schema.equation_keys import Outflow
+from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 
 # A reader yields the terms that the keys of one named compartment give, to it or to its partners.

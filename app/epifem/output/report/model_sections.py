@@ -13,7 +13,7 @@ from epifem.output.report.results import Results
 from epifem.output.report.typeset import typeset
 from epifem.study.document import read
 from epifem.study.equations import read_model
-from epifem.study.schema import validate
+from epifem.study.schema.study_file import validate
 from epifem.study.scope import Scope
 
 # These sections of a study are enough to build its model.

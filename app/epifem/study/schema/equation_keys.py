@@ -1,0 +1,69 @@
+"""The keys of the equations: compartments, boundary conditions and events."""
+
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator
+
+from epifem.study.schema.kinds_of_value import (
+    Formula,
+    StudySection,
+    Vector,
+    Written,
+    checked_formula,
+)
+
+
+class CompartmentSection(StudySection):
+    """A table [compartments.NAME] gives the equation of one density."""
+
+    rate: Formula = Field(default=0.0, description="The whole local reaction.")
+    diffusion: Formula = Field(
+        default=0.0, description="The diffusion coefficient. With 0 the compartment stays put."
+    )
+    velocity: Vector = Field(
+        default=[], description="The drift relative to the habitat: one formula for each dimension."
+    )
+    new_infections: Formula | None = Field(
+        default=None, description="The part of `rate` that R0 counts as new cases."
+    )
+    offspring: Formula | None = Field(
+        default=None,
+        description="The part of `rate` that `outbreak` counts as births. The default is "
+        "`new_infections`.",
+    )
+    infected: bool | None = Field(
+        default=None,
+        description="Whether R0 counts it as infected. By default, if it has `new_infections`.",
+    )
+    disease_free: Formula | None = Field(
+        default=None, description="Its density with no disease, in place of the computed one."
+    )
+    on: str | None = Field(default=None, description="The road that it lives on.")
+    exchange: dict[str, Formula] = Field(
+        default={}, description="The flux into it from each field compartment, per length of road."
+    )
+
+
+class Outflow(StudySection):
+    """A boundary condition of this kind gives a flux, and not a value."""
+
+    outflow: Formula = Field(description='The flux out, per unit of boundary, or "free".')
+
+
+def _boundary_condition(value: Any) -> Any:
+    """Accept a fixed value, or a table with an outflow."""
+    return Outflow.model_validate(value) if isinstance(value, dict) else checked_formula(value)
+
+
+BoundaryCondition = Annotated[Written | Outflow, PlainValidator(_boundary_condition)]
+
+
+class EventSection(StudySection):
+    """A table [[events]] gives a sudden change of the densities, and its times."""
+
+    at: Vector | None = Field(default=None, description="The times at which it happens.")
+    every: Formula | None = Field(default=None, description="The time between repeats.")
+    start: Formula | None = Field(default=None, description="The time of the first repeat.")
+    set: dict[str, Formula] = Field(
+        description="The new value of each compartment, from the values just before."
+    )

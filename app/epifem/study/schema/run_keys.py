@@ -1,0 +1,55 @@
+"""The keys that say how long and how finely to solve, and what to record."""
+
+from pydantic import Field
+
+from epifem.study.schema.kinds_of_value import Formula, Place, StudySection, Vector
+
+
+class TimeSection(StudySection):
+    """The table [time] gives the span of a run and the control of its steps."""
+
+    end: Formula | None = Field(default=None, description="The time at which a run stops.")
+    period: Formula | None = Field(
+        default=None, description="The time after which growth, coefficients and events repeat."
+    )
+    tolerance: Formula = Field(default=1e-6, description="The relative error allowed in one step.")
+    step: Formula | None = Field(
+        default=None, description="A fixed time step, in place of adaptive ones."
+    )
+
+
+class SolverSection(StudySection):
+    """The table [solver] gives the elements and the accuracy in space."""
+
+    degree: Formula = Field(default=3.0, description="The degree of the elements: 1 or 3.")
+    accuracy: Formula | None = Field(default=None, description="The relative error to refine to.")
+    max_nodes: Formula | None = Field(
+        default=None, description="The most nodes that refinement may use."
+    )
+
+
+class FrontSection(StudySection):
+    """The table [output.front] defines the front that a run tracks."""
+
+    compartment: str = Field(description="The compartment whose front is tracked.")
+    level: Formula = Field(description="The density at which the front has arrived.")
+
+
+class OutputSection(StudySection):
+    """The table [output] says what a run records."""
+
+    every: Formula | None = Field(default=None, description="The time between outputs.")
+    times: Vector | None = Field(default=None, description="The times of the outputs.")
+    probes: dict[str, Place] = Field(
+        default={}, description="Named points at which to record every compartment."
+    )
+    integrals: dict[str, Formula] = Field(
+        default={}, description="Named formulas to integrate over the habitat."
+    )
+    fields: bool = Field(default=True, description="Whether to write files for ParaView.")
+    checkpoint: Formula | None = Field(
+        default=None, description="The seconds of wall-clock time between checkpoints."
+    )
+    front: FrontSection | None = Field(
+        default=None, description="The compartment and the level whose arrival is tracked."
+    )
