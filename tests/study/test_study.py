@@ -131,7 +131,7 @@ def test_new_shape_replaces_the_domain_and_its_probes(foxes):
 
 def test_false_removes_a_section_but_is_a_value_of_a_flag():
     changed = epifem.load("rabies").with_values({"compartments.E.infected": False}, growth=False)
-    assert changed.model.growth.rho == 1
+    assert not changed.model.motion.moves
     assert [c.infected for c in changed.model.compartments] == [False, False, True]
 
 

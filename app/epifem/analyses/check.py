@@ -11,7 +11,6 @@ from epifem.fem.faults import require_usable
 from epifem.geometry.survey import lattice
 from epifem.model.display import display
 from epifem.model.regime import regime_of
-from epifem.model.timeline import Timeline
 from epifem.refinement.problem import Problem
 from epifem.study.study import require_compartments
 
@@ -51,7 +50,7 @@ def check(problem: Problem, latex: bool = False) -> CheckResult:
     """
     study, model = problem.study, problem.study.model
     require_compartments(study)
-    Timeline(model).check_growth(study.time.end or 0.0)
+    problem.check_motion(study.time.end or study.time.period or 0.0)
     if study.domain is None:
         unit_square = np.array([[0.0, 0.0], [1.0, 1.0]])
         points = lattice(unit_square, _LATTICE_POINTS).reshape(-1, 2)

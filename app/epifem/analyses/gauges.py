@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epifem.analyses.extent import Extent, HabitatGauge, extent_quantities
 from epifem.analyses.products import Fields, fields_of
 from epifem.arrays import Floats
 from epifem.fem.coefficients.contours import contours, integral_within_contours
@@ -34,7 +35,8 @@ class Snapshot:
 
     Attributes:
         t: The time.
-        rho: The factor by which the habitat's lengths have grown.
+        rho: The factor by which the habitat's lengths have grown, which is the n-th root of that of
+            its measure.
         totals: Each compartment's total over the physical habitat.
         probes: The densities at the probes, by probe and then by compartment. A road's compartments
             are only at the probes on that road.
@@ -60,8 +62,8 @@ class Gauges:
     """A reader of the outputs that a `study` asks for, from the states of a `system`.
 
     Making it is collective, and so is every method. The `densities` that the methods take have a
-    row for each of the study's compartments. In a run, a row follows for each of output.integrals:
-    its *tally*, which adds up the integrand in time.
+    row for each of the study's compartments. Any hidden rows follow and, in a run, a row for each
+    of output.integrals: its *tally*, which adds up the integrand in time.
     """
 
     def __init__(self, system: System, study: Study) -> None:
@@ -69,6 +71,8 @@ class Gauges:
         self._names = study.model.names
         self._roads = [compartment.road for compartment in study.model.compartments]
         self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
+        self._habitat = HabitatGauge(system, study)
+        self._moves = study.model.motion.moves
         self._formulas = study.output.integrals
         self._integrands = system.formulas(
             [as_integrand(formula, system.model) for formula in self._formulas.values()]
@@ -91,29 +95,34 @@ class Gauges:
             t, integrands.ravel(), [("output", "integrals", name) for name in self._formulas]
         )
         at_probes = self._read_probes(compartments)
-        totals = system.totals(t, compartments).tolist()
+        totals = system.totals(t, densities)[: len(self._names)].tolist()
         integrals = self._integrals(t, densities, integrands, is_final).tolist()
         return Snapshot(
             t=t,
-            rho=system.rho(t),
+            rho=self._habitat.rho(t, densities),
             totals=dict(zip(self._names, totals, strict=True)),
             probes=at_probes,
             integrals=dict(zip(self._formulas, integrals, strict=True)),
         )
+
+    def habitat(self, t: float, densities: Floats) -> Extent | None:
+        """Return the extent of the habitat at the time `t`, or None if it never moves."""
+        return self._habitat.read(t, densities) if self._moves else None
 
     def fields(self, t: float, densities: Floats) -> Fields:
         """Return the compartments' `densities` as named fields, on the habitat of the time `t`."""
         cleaned = without_rounding_noise(densities, self._system.peaks(densities)[:, None])
         values = dict(zip(self._names, cleaned, strict=False))
         roads = dict(zip(self._names, self._roads, strict=True))
-        return fields_of(self._system, t, values, roads)
+        return fields_of(self._system, t, values, roads, densities)
 
     def quantities(
         self, t: float, densities: Floats, highest: Floats, lowest: Floats | float = 0.0
     ) -> tuple[Floats, Floats]:
         """Return the quantities of interest of a final state, whose errors refinement controls.
 
-        They are the totals of the compartments and tallies, the probes, and the integrals. The
+        They are the totals of the compartments and tallies, the probes, the integrals, and the
+        extent of a habitat that moves unevenly or is driven. The
         tally of an integrand that jumps with the state is left out, for it converges too slowly.
 
         Args:
@@ -127,59 +136,66 @@ class Gauges:
             larger than the quantity, since no mesh gets the leading digits of a zero right.
         """
         system, count = self._system, len(self._names)
-        has_tallies = len(densities) > count
-        is_smooth = [not system.model.jumps_with_state(f) for f in self._formulas.values()]
-        is_counted = np.ones(len(densities), bool)
-        if has_tallies:
-            is_counted[count:] = is_smooth
+        is_tally = system.is_tally
+        is_counted = ~system.is_hidden
+        if is_tally.any():
+            is_counted[is_tally] = [
+                not system.model.jumps_with_state(f) for f in self._formulas.values()
+            ]
 
         peaks = system.peaks(densities)
         negligible = _negligible_densities(peaks, highest, lowest)
         totals = system.totals(t, densities)
-        total_floors = np.maximum(
-            _NEAR_ZERO * system.totals(t, np.abs(densities)), negligible * system.measures(t)
-        )
+        sizes = system.integrals(t, densities, np.abs(densities), system.regions)
+        total_floors = np.maximum(_NEAR_ZERO * sizes, negligible * system.measures(t, densities))
 
         integrands = self._integrands.values(t, densities)
-        integral_floors = _NEAR_ZERO * self._integrate(t, np.abs(integrands))
+        integral_floors = _NEAR_ZERO * self._integrate(t, densities, np.abs(integrands))
         traces = np.maximum(_TRACE * peaks, negligible)
         integral_floors = np.maximum(integral_floors, self._effects(t, densities, traces))
-        if has_tallies:
+        if is_tally.any():
             gathered = t * self._effects(t, densities, _TRACE * highest)
-            total_floors[count:] = np.maximum(total_floors[count:], gathered)
+            total_floors[is_tally] = np.maximum(total_floors[is_tally], gathered)
             # A tally over t is the integral's mean, which tells its former size.
-            integral_floors = np.maximum(integral_floors, _DIED_OUT * np.abs(totals[count:]) / t)
+            integral_floors = np.maximum(integral_floors, _DIED_OUT * np.abs(totals[is_tally]) / t)
 
         at_probes = self._probes.read(densities[:count], self._roads)
         probe_floors = np.tile(np.maximum(_NEAR_ZERO * peaks, negligible)[:count], len(at_probes))
         integrals = self._integrals(t, densities, integrands, is_final=True)
-        return (
-            np.concatenate([totals[is_counted], at_probes.ravel(), integrals]),
-            np.concatenate([total_floors[is_counted], probe_floors, integral_floors]),
-        )
+        parts = [
+            (totals[is_counted], total_floors[is_counted]),
+            (at_probes.ravel(), probe_floors),
+            (integrals, integral_floors),
+        ]
+        if not system.stretch.is_even(None):  # or else the extent is only scaled
+            parts.append(extent_quantities(self._habitat.read(t, densities)))
+        values, floors = zip(*parts, strict=True)
+        return np.concatenate(values), np.concatenate(floors)
 
     def _integrals(self, t: float, densities: Floats, integrands: Floats, is_final: bool) -> Floats:
         """Return output.integrals, from the `densities` and the `integrands` at the nodes."""
         system, model = self._system, self._system.model
-        integrals = self._integrate(t, integrands)
-        in_field, on_road = system.volume_factors(t)
+        integrals = self._integrate(t, densities, integrands)
         for k, formula in enumerate(self._formulas.values()):
             if contours(model, formula):
+                volume = system.stretch.volume(model.road_of(formula), t, densities)
                 integrals[k] = integral_within_contours(
-                    system.space, model, formula, t, densities, integrands[k], is_final
+                    system.space, model, formula, t, densities, integrands[k], volume, is_final
                 )
-                integrals[k] *= on_road if model.road_of(formula) else in_field
         return integrals
 
-    def _integrate(self, t: float, integrands: Floats) -> Floats:
-        return self._system.totals(t, integrands, self._integral_regions)
+    def _integrate(self, t: float, densities: Floats, integrands: Floats) -> Floats:
+        return self._system.integrals(t, densities, integrands, self._integral_regions)
 
     def _effects(self, t: float, densities: Floats, additions: Floats) -> Floats:
         """Return how much each integral would change if every row had one of some `additions`."""
+        system = self._system
         with np.errstate(all="ignore"):
-            raised = self._integrands.values(t, densities + additions[:, None])
+            raised = self._integrands.values(
+                t, densities + (additions * ~system.is_hidden)[:, None]
+            )
             changes = np.abs(raised - self._integrands.values(t, densities))
-        return self._integrate(t, np.where(np.isfinite(changes), changes, 0.0))
+        return self._integrate(t, densities, np.where(np.isfinite(changes), changes, 0.0))
 
     def _read_probes(self, compartments: Floats) -> dict[str, dict[str, float]]:
         """Read, at each probe, the compartments that live where it lies."""

@@ -46,10 +46,19 @@ type Product = Columns | Fields | Mesh
 
 
 def fields_of(
-    system: System, t: float, values: Mapping[str, Floats], roads: Mapping[str, str | None]
+    system: System,
+    t: float,
+    values: Mapping[str, Floats],
+    roads: Mapping[str, str | None],
+    densities: Floats | None = None,
 ) -> Fields:
-    """Place some nodal values, and the `roads` that they live on, on the habitat at the time t."""
-    return Fields(system.space, t, values, system.physical(t, system.space.all_points), roads)
+    """Place some nodal values, and the `roads` that they live on, on the habitat at the time t.
+
+    The `densities` of that time are needed if the population drives the motion. Collective.
+    """
+    stretch, space = system.stretch, system.space
+    points = stretch.positions(t, space.all_points, stretch.unknowns(densities))
+    return Fields(space, t, values, points, roads)
 
 
 def tables_among(products: Mapping[str, Product]) -> dict[str, Columns]:

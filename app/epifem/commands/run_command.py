@@ -186,6 +186,7 @@ RUN = Command(
         TableProduct("totals", ("t", "rho"), is_streamed=True),
         TableProduct("probes", ("t",), is_streamed=True),
         TableProduct("front", ("t", "position"), is_streamed=True),
+        TableProduct("range", ("t", "measure")),
         FieldsProduct(is_streamed=True),
         OverlayProduct("arrival", label="arrival time"),
     ),

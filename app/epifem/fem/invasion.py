@@ -125,7 +125,7 @@ class Invasion:
         """Return some entries of the blocks. They act on amounts, where formulas use densities."""
         system = self.system
         slopes = self._slopes_from_above(formulas, entries, t, densities)
-        regions, volumes = system.regions, system.volumes(t)
+        regions, volumes = system.regions, system.volumes(t, densities)
         with together(system.comm):
             for (row, column), values in zip(entries, slopes, strict=True):
                 values[system.is_fixed[row] | system.is_fixed[column]] = 0
@@ -185,8 +185,9 @@ class _StateOfDensities:
 
     @property
     def amounts(self) -> Floats:
-        return self.system.volumes(self.t) * self.densities
+        return self.volumes * self.densities
 
     @property
-    def volume_factors(self) -> tuple[float, float]:
-        return self.system.volume_factors(self.t)
+    def volumes(self) -> Floats:
+        is_driven = self.system.stretch.size_row is not None
+        return self.system.volumes(self.t, self.densities if is_driven else None)

@@ -29,15 +29,15 @@ class State(Protocol):
 
     @property
     def amounts(self) -> Floats:
-        """The amounts U = ρⁿ u, whose rates the operators give."""
+        """The amounts U = J u, whose rates the operators give."""
 
     @property
     def densities(self) -> Floats:
         """The densities u, which formulas use."""
 
     @property
-    def volume_factors(self) -> tuple[float, float]:
-        """The factor ρⁿ in the field, and that on a road."""
+    def volumes(self) -> Floats:
+        """The factor J of each row, as `Stretch.volumes` gives it."""
 
     @property
     def baselines(self) -> Floats | None:
@@ -109,7 +109,10 @@ class Operator(Protocol):
 
     @property
     def linear(self) -> Linear:
-        """Its derivative by the amounts, at the state that was last given to `linearise`."""
+        """Its derivative by the amounts, at the state that was last given to `linearise`.
+
+        That by a driven ρ is taken with the densities held, and not the amounts.
+        """
 
     def add_rate(self, state: State, out: Floats) -> None:
         """Add its part of dU/dt to `out`, which has a row for each compartment."""

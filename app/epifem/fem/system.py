@@ -17,14 +17,15 @@ from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.coefficients.nodal import NodalFormulas, on_road
 from epifem.fem.coefficients.sampling import at_nodes, sampled
+from epifem.fem.dilution import Dilution
 from epifem.fem.jacobian import Jacobian
-from epifem.fem.operator import Operator, joined
+from epifem.fem.layout import Layout
+from epifem.fem.operator import Linear, Operator, joined
 from epifem.fem.space.space import Region, Space
 from epifem.fem.terms.boundary import FixedValues
 from epifem.fem.terms.discretisation import Discretisation
 from epifem.fem.terms.kinds import discretise
 from epifem.fem.terms.reaction import NodalKernel
-from epifem.formulas.symbols import PHYSICAL
 from epifem.keys import Key
 from epifem.model.model import Model
 from epifem.model.timeline import Timeline
@@ -37,23 +38,20 @@ NOT_FINITE_FIX = "Look for a division by zero, or a root or logarithm of a negat
 _MOVEMENT_ROUNDING_SHARE = 0.1
 
 
-class System:
+class System(Layout):
     """A model on a space. Every method is collective, unless it says that it is local.
 
-    The unknowns are the amounts U = ρⁿu of the densities u, where n is the dimension of the field
-    or of the road. Stepping these absorbs the dilution by growth, and conserves totals exactly. A
-    state is a flat array of this rank's unknowns, one compartment after another.
+    The unknowns are the amounts U = J u of the densities u, where J is the volume by which the
+    motion has stretched the field or the road. Stepping these absorbs the dilution by growth, and
+    conserves totals exactly. Both amounts and densities hold any hidden rows as they are, and so
+    tell the state of the land.
 
-    Every compartment has an unknown at every node. One that cannot change is held at zero: that of
-    a road's compartment away from its road, and that at a fixed boundary value, whose true value
-    is put in wherever it is needed. A time of infinity stands for the limit.
+    An unknown that cannot change is held at zero: that of a road's compartment away from its road,
+    and that at a fixed boundary value, whose true value is put in wherever it is needed. A time of
+    infinity stands for the limit.
 
     Attributes:
-        shape: The numbers of compartments and of this rank's nodes, whose product is `size`.
-        regions: Where each compartment lives.
-        is_tally: Which compartments only add up an output.
-        is_on_road: Which compartments live on a road.
-        is_away: Which unknowns lie away from their compartment's road.
+        stretch: The motion of the land.
         fixed: The positions in a state of the unknowns that a boundary condition fixes.
         is_fixed: Which unknowns cannot change, for either of those reasons.
         fixed_nodes: The terms that fix boundary values.
@@ -63,16 +61,10 @@ class System:
     """
 
     def __init__(self, model: Model, space: Space) -> None:
-        self.model, self.space, self.comm = model, space, space.comm
-        self.shape = (len(model.compartments), space.owned)
-        self.size = self.shape[0] * space.owned
-        self.regions = [space.regions[c.road] for c in model.compartments]
-        self.is_tally = np.array([c.is_tally for c in model.compartments], bool)
-        self.is_on_road = np.array([c.road is not None for c in model.compartments], bool)
-        self.is_away = ~np.array([region.holds for region in self.regions]).reshape(self.shape)
-
+        super().__init__(model, space)
         model.require_boundaries(space.boundaries)
         self._discretisation = Discretisation(space, model)
+        self.stretch = self._discretisation.stretch
         terms = (term for compartment in model.compartments for term in compartment.terms)
         discrete = discretise(terms, self._discretisation)
         self._fixed_values = FixedValues(space, discrete.fixed)
@@ -83,11 +75,6 @@ class System:
         self._kernel = NodalKernel(discrete.rates, self._discretisation)
         self.reactions = self._kernel.formulas
         self.operators: list[Operator] = [self._kernel, *discrete.operators]
-
-        self._time_of_rho, self._rho = 0.0, 1.0
-        self._ones = np.ones((self.shape[0], 1))
-        road_rows = np.flatnonzero(self.is_on_road).tolist()
-        self._road_nodes = {row: np.flatnonzero(self.regions[row].holds) for row in road_rows}
 
     def __enter__(self) -> Self:
         return self
@@ -121,13 +108,24 @@ class System:
     def jacobian(self) -> Jacobian:
         """The Jacobian at the state that was last given to `linearise`."""
         linear = joined([operator.linear for operator in self.operators])
+        if self._dilution:
+            linear = joined([linear, Linear(matrix_free=[self._dilution])])
         return Jacobian(linear, self.fixed, self.is_fixed)
+
+    @cached_property
+    def _dilution(self) -> Dilution | None:
+        if self.stretch.size_row is None:
+            return None
+        linear = joined([operator.linear for operator in self.operators])
+        return Dilution(linear, self.stretch, self.shape)
 
     def linearise(self, t: float, amounts: Floats) -> Jacobian:
         """Bring `jacobian` to a time and a state, and return it."""
         state = self._state(t, amounts)
         for operator in self.operators:
             operator.linearise(state)
+        if self._dilution:
+            self._dilution.linearise(self.rows(amounts))
         return self.jacobian
 
     def initial(self, averaged: bool = True) -> Floats:
@@ -138,7 +136,9 @@ class System:
         densities = np.empty(self.shape)
         for row, compartment in enumerate(self.model.compartments):
             formula = self.model.coefficient(compartment.initial)
-            if averaged:
+            if compartment.initial in self.model.nodal:
+                densities[row] = self.model.nodal[compartment.initial]
+            elif averaged:
                 densities[row] = at_nodes(self.space, formula, 0.0, compartment.road)
             else:
                 densities[row] = sampled(self.space, formula, 0.0)
@@ -169,76 +169,68 @@ class System:
         self.require_finite(t, after, [("events", number, "set", n) for n in self.model.names])
         return after
 
-    # Growth.
+    # The motion of the land.
 
-    def rho(self, t: float) -> float:
-        """Return the factor by which the habitat has grown at a time. It is local."""
-        if t != self._time_of_rho and self.model.rho.varies_in_time:
-            self._time_of_rho, self._rho = t, self.model.rho.value(t)
-        return self._rho
+    def volumes(self, t: float, state: Floats | None = None) -> Floats:
+        """Return the volume J of each row at a time, as a column if it is the same at all nodes.
 
-    def volume_factors(self, t: float) -> tuple[float, float]:
-        """Return ρⁿ in the field and on a road, at a time. It is local."""
-        rho, n = self.rho(t), self.space.dimension + self.model.hidden_dimensions
-        return rho**n, rho ** (n - 1)
+        `state` holds amounts or densities, and is needed if the population drives the motion.
+        """
+        return self.stretch.volumes(t, None if state is None else self.rows(state))
 
-    def volumes(self, t: float) -> Floats:
-        """Return each compartment's ρⁿ at a time, as a column. It is local."""
-        field, road = self.volume_factors(t)
-        return self._ones if field == 1 else np.where(self.is_on_road, road, field)[:, None]
+    def measures(self, t: float, densities: Floats) -> Floats:
+        """Return the physical area or length of each row's region, in a state."""
+        return self.integrals(t, densities, np.ones(self.shape), self.regions)
 
-    def measures(self, t: float) -> Floats:
-        """Return the physical area or length of each compartment's region. It is local."""
-        return self.volumes(t)[:, 0] * [region.measure for region in self.regions]
-
-    def physical(self, t: float, points: Floats) -> Floats:
-        """Return where some reference points are at a time. It is local."""
-        center = np.array(self.model.growth.center or 0.0, dtype=float)
-        return center + self.rho(t) * (points - center)
+    def stretches(self, t: float, densities: Floats) -> Floats:
+        """Return the most by which any direction is stretched at each node, in a state."""
+        known = dict(zip(self.model.state, densities, strict=True))
+        stretch = self.model.coefficient(self.model.motion.greatest_stretch)
+        return stretch.at(t, self.space.points, known)
 
     def place(self, t: float, reference: Floats) -> str:
         """Say where a reference point is at a time, for a message. It is local."""
-        point = self.physical(t, reference[None])[0]
-        return ", ".join(f"{x} = {value:.4g}" for x, value in zip(PHYSICAL, point, strict=False))
+        return self.stretch.place(t, reference)
 
     def amounts(self, t: float, densities: Floats) -> Floats:
-        """Return the state that has some densities at a time. It is local."""
-        return np.where(self.is_fixed, 0.0, self.volumes(t) * densities.reshape(self.shape)).ravel()
+        """Return the state that has some densities at a time."""
+        amounts = self.volumes(t, densities) * self.rows(densities)
+        return np.where(self.is_fixed, 0.0, amounts).ravel()
 
     def densities(self, t: float, amounts: Floats) -> Floats:
-        """Return the densities of a state, with a row for each compartment. It is local."""
-        densities = (amounts.reshape(self.shape) / self.volumes(t)).ravel()
+        """Return the densities of a state, with a row for each compartment."""
+        densities = (self.rows(amounts) / self.volumes(t, amounts)).ravel()
         densities[self.fixed] = self._fixed_values.at(t)
-        return densities.reshape(self.shape)
+        return self.rows(densities)
+
+    def with_fixed_values(self, t: float, amounts: Floats) -> Floats:
+        """Return the rows of a state, with the true amounts at the fixed boundary values."""
+        volumes = self.volumes(t, amounts)
+        if len(self.fixed):
+            amounts = amounts.copy()
+            at_fixed = np.broadcast_to(volumes, self.shape).flat[self.fixed]
+            amounts[self.fixed] = at_fixed * self._fixed_values.at(t)
+        return self.rows(amounts)
 
     # Measurements of a state.
 
-    def totals(
-        self, t: float, densities: Floats, regions: Sequence[Region] | None = None
+    def totals(self, t: float, densities: Floats) -> Floats:
+        """Integrate each row of some densities over its physical region."""
+        return self.integrals(t, densities, densities, self.regions)
+
+    def integrals(
+        self, t: float, densities: Floats, values: Floats, regions: Sequence[Region]
     ) -> Floats:
-        """Integrate each row over its compartment's physical region, or over one of `regions`."""
-        field, road = self.volume_factors(t)
-        pairs = zip(densities, self.regions if regions is None else regions, strict=False)
-        local = [(road if r.road else field) * (row @ r.weights) for row, r in pairs]
+        """Integrate each row of `values` over one of `regions`, as the `densities` stretch it."""
+        local = [
+            (self.stretch.volume(region.road, t, densities) * row) @ region.weights
+            for row, region in zip(values, regions, strict=True)
+        ]
         return total(self.comm, local)
-
-    def ranges(self, values: Floats) -> Floats:
-        """Return each compartment's least value (first row) and greatest, where it lives."""
-        rows = values.reshape(self.shape)
-        # The least values are negated, so that one reduction finds both.
-        local = np.array([-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)])
-        for row, nodes in self._road_nodes.items():
-            along_road = rows[row, nodes]
-            local[:, row] = -along_road.min(initial=np.inf), along_road.max(initial=-np.inf)
-        return largest(self.comm, local) * [[-1], [1]]
-
-    def peaks(self, values: Floats) -> Floats:
-        """Return the largest magnitude in each compartment's part of an array."""
-        return largest(self.comm, np.abs(values).reshape(self.shape).max(axis=1, initial=0.0))
 
     def baselines(self, t: float, amounts: Floats) -> Floats:
         """Return the least amount of each compartment, or zero if that is negative."""
-        lowest = self._with_fixed_values(t, amounts).min(axis=1, initial=np.inf)
+        lowest = self.with_fixed_values(t, amounts).min(axis=1, initial=np.inf)
         return np.maximum(-largest(self.comm, -lowest), 0)
 
     def rounding(self, t: float, amounts: Floats, baselines: Floats | None = None) -> Floats:
@@ -306,17 +298,8 @@ class System:
     def _state(
         self, t: float, amounts: Floats, baselines: Floats | None = None
     ) -> "_StateOfAmounts":
-        return _StateOfAmounts(
-            self, t, self._with_fixed_values(t, amounts), self.volume_factors(t), baselines
-        )
-
-    def _with_fixed_values(self, t: float, amounts: Floats) -> Floats:
-        """Return the rows of a state, with the true amounts at the fixed boundary values."""
-        if len(self.fixed):
-            amounts = amounts.copy()
-            rows = self.fixed // self.space.owned
-            amounts[self.fixed] = self.volumes(t)[rows, 0] * self._fixed_values.at(t)
-        return amounts.reshape(self.shape)
+        rows = self.with_fixed_values(t, amounts)
+        return _StateOfAmounts(self, t, rows, self.volumes(t, amounts), baselines)
 
 
 @dataclass(eq=False)
@@ -326,7 +309,7 @@ class _StateOfAmounts:
     system: System
     t: float
     amounts: Floats
-    volume_factors: tuple[float, float]
+    volumes: Floats
     baselines: Floats | None
 
     @cached_property

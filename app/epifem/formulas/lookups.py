@@ -97,8 +97,21 @@ class Series(Lookup):
         return (lookup(_Trend, self.source, "trend", self.label)(*self.args),)
 
 
+class Curve(Lookup):
+    """The value of a smooth function of one coordinate."""
+
+    @classmethod
+    def numeric(cls, x: Any) -> Any:
+        """Return the source's values at `x`."""
+        return cls.source.at(x)
+
+    def slopes(self) -> tuple[Expr, ...]:
+        """Return its derivative."""
+        return (lookup(_Trend, self.source, "trend", self.label)(*self.args),)
+
+
 class _Trend(Lookup):
-    """The derivative of a time series."""
+    """The derivative of a time series or of a curve."""
 
     @classmethod
     def numeric(cls, t: Any) -> Any:

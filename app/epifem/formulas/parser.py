@@ -29,6 +29,7 @@ from sympy import Expr, S
 from epifem.ceilings import MAX_LENGTH, MAX_NESTING
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
+from epifem.formulas.integrals import Mean, Total
 
 KEYWORDS = ("and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
@@ -81,6 +82,8 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "floor": (f.Floor, 1),
     "mod": (f.Mod, 2),
     "j0": (f.J0, 1),
+    "mean": (Mean, 1),
+    "total": (Total, 1),
     "where": (lambda condition, a, b: f.Where(f.truth(condition), a, b), 3),
 }
 _OF_PLACES = ("inside", "distance")  # the functions that take the name of a place

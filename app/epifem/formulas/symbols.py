@@ -14,6 +14,7 @@ REFERENCE = (Symbol("x_ref"), Symbol("y_ref"))  # where that piece of land was a
 # The factor of growth. It is not Symbol("rho"), since a model without growth may have a parameter
 # of that name.
 RHO = Symbol("ρ(t)")
+FACTORS = (Symbol("ρ_x(t)"), Symbol("ρ_y(t)"))  # likewise, those of the two directions
 
 
 @lru_cache(maxsize=_REMEMBERED_EXPRESSIONS)

@@ -125,6 +125,21 @@ def contour(function: Callable[[Floats], Floats], bounds: Floats) -> Floats:
     return zeros.reshape(-1, 2, 2)
 
 
+def zeros_of(corners: Floats, values: Floats) -> Floats:
+    """Return where the linear function with `values` at the `corners` of simplices is zero.
+
+    That is a point in each segment that it crosses, and the two ends of a segment in each triangle.
+    """
+    is_crossed = (values.min(axis=1) < 0) & (values.max(axis=1) >= 0)
+    return _zeros_from_first(*_lone_first(corners[is_crossed], values[is_crossed]))
+
+
+def _zeros_from_first(corners: Floats, values: Floats) -> Floats:
+    """Interpolate the zero on each edge from a simplex's first corner, whose sign is alone."""
+    shares = values[:, :1] / (values[:, :1] - values[:, 1:])
+    return np.asarray(corners[:, :1] + shares[..., None] * (corners[:, 1:] - corners[:, :1]))
+
+
 def _examined(
     simplices: Simplices, level_set: LevelSet, tolerance: float
 ) -> tuple[Floats, Mask, Mask]:
@@ -145,9 +160,7 @@ def _clipped(simplices: Simplices, values: Floats) -> list[Simplices]:
     """Cut simplices along the zero of the linear function that has `values` at their corners."""
     is_crossed = (values.min(axis=1) < 0) & (values.max(axis=1) > 0) & np.isfinite(values).all(1)
     corners, values = _lone_first(simplices.corners[is_crossed], values[is_crossed])
-    shares = values[:, :1] / (values[:, :1] - values[:, 1:])
-    zeros = corners[:, :1] + shares[..., None] * (corners[:, 1:] - corners[:, :1])
-    points = np.concatenate([corners, zeros], axis=1)
+    points = np.concatenate([corners, _zeros_from_first(corners, values)], axis=1)
     # The lone corner keeps one part. In a triangle, the rest is a quadrilateral, and makes two.
     parts = [[0, 2], [2, 1]] if values.shape[1] == 2 else [[0, 3, 4], [3, 1, 2], [3, 2, 4]]
     owners = simplices.owners[is_crossed]

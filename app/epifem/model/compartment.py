@@ -41,6 +41,7 @@ class Compartment:
         offspring: The part of its rate that an outbreak counts as births, if that is another.
         disease_free: Its density without the disease, if that is given and not computed.
         is_tally: Whether it only adds up an output over time, and so affects nothing.
+        is_hidden: Whether it is no density, but holds the state of the land. No output shows it.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Compartment:
     offspring: Expr | None = None
     disease_free: Expr | None = None
     is_tally: bool = False
+    is_hidden: bool = False
 
     @property
     def symbol(self) -> Symbol:

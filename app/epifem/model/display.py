@@ -12,6 +12,11 @@ from epifem.model.printers import MathPrinter, TextPrinter, native
 type Summand = tuple[int, str]  # a sign, and what follows it
 type Entries = list[list[str]]  # the rows of a matrix
 
+UNEVEN_MOTION = (
+    "∂/∂t follows the land, derivatives in space are by x and y, and J is the local growth in "
+    "length or area, or along a road"
+)
+
 
 @dataclass(frozen=True)
 class Display:
@@ -55,8 +60,11 @@ class _ModelWriter:
 
     def __init__(self, model: Model, dimension: int | None, latex: bool) -> None:
         self.model, self._dimension, self._latex = model, dimension, latex
-        self._grows = model.growth.rho != 1
-        self.rho = RHO if self._grows else S.One
+        motion = model.motion
+        self._grows = motion.moves
+        # Otherwise the derivatives are written as physical ones.
+        self.has_one_factor = motion.is_isotropic and motion.is_uniform
+        self.rho = RHO if self._grows and self.has_one_factor else S.One
         self._printer = MathPrinter() if latex else TextPrinter()
 
     def show(self, formula: Expr) -> str:
@@ -105,28 +113,45 @@ class _ModelWriter:
         return f, [[removal(c, by) for by in infected] for c in infected]
 
     def varying(self) -> dict[Expr, Expr]:
-        """Return the formulas of the parameters that vary, and of ρ if the habitat grows."""
+        """Return the formulas of the parameters that vary, and those that give any motion."""
         formulas = dict(self.model.definitions)
         if self._grows:
-            formulas[RHO] = self.model.growth.rho
+            formulas |= self.model.motion.as_given()
         return formulas
 
     def definitions(self) -> list[tuple[str, str]]:
         """Write every name that the equations use, with its meaning."""
-        formulas = self.varying()
-        if self._grows:
-            positions = self.model.growth.positions(RHO)
-            formulas |= {x: positions[x] for x in PHYSICAL[: self._dimension]}
+        formulas, motion = self.varying(), self.model.motion
+        if self._grows and motion.is_uniform:
+            formulas |= {x: motion.meanings().get(x, x) for x in PHYSICAL[: self._dimension]}
         pairs = [(self.show(name), self.show(value)) for name, value in formulas.items()]
         constants = self.model.constants.items()
         return pairs + [(self.show(name), f"{value:.10g}") for name, value in constants]
 
     def conditions(self) -> list[tuple[str, str]]:
         """Write each boundary condition, with its part of the boundary."""
-        return [
+        on_boundary = [
             (condition.written(self, self.show(c.symbol)), condition.boundary)
             for c in self.model.compartments
             for condition in c.conditions
+        ]
+        return on_boundary + [(text, "the range's edge") for text in self._edge_conditions()]
+
+    def _edge_conditions(self) -> list[str]:
+        """Write what holds on the edge of any range."""
+        extent, equals = self.model.range, self.either("=", "&=")
+        if extent is None:
+            return []
+        slope = self.either("∂{}/∂n", r"\partial_n {}")
+        pushes = [
+            (-1, f"{self.factor(mu, S.One)} {slope.format(self.show(Symbol(name)))}")
+            for name, mu in extent.mu.items()
+        ]
+        speed = _sum(pushes) if extent.speed is None else self.show(extent.speed)
+        zeros = [f"{self.show(Symbol(name))} {equals} 0" for name in extent.confined]
+        return [
+            *zeros,
+            self.either("outward speed", r"\text{outward speed}") + f" {equals} {speed}",
         ]
 
     def changes(self) -> list[tuple[str, str]]:
@@ -161,6 +186,9 @@ class _ModelWriter:
         """Write −n (ρ'/ρ) u, by which growth in n dimensions thins a density."""
         if not self._grows:
             return []
+        if not self.has_one_factor:
+            thinning = self.either("(J'/J)", r"\frac{J'}{J}")
+            return [(-1, f"{thinning} {density}".strip())]
         n = {None: "n ", 1: "", 2: "2 "}[1 if compartment.road else self._dimension]
         growth_rate = self.either("(ρ'/ρ)", r"\frac{\rho'}{\rho}")
         return [(-1, f"{n}{growth_rate} {density}".strip())]
@@ -173,6 +201,10 @@ def _text_page(writer: _ModelWriter, equations: dict[str, str], f: Entries, v: E
     model = writer.model
     lines = ["On the reference habitat:", *(f"  {equation}" for equation in equations.values())]
     lines += ["where", *(f"  {name} = {value}" for name, value in writer.definitions())]
+    if not writer.has_one_factor:
+        lines.append(f"  {UNEVEN_MOTION}")
+    if model.range and model.range.initial is not None:
+        lines.append(f"  the range at t = 0 is where {writer.show(model.range.initial)}")
     lines += [
         f'  {c.name} is on the road "{c.road}", which has the arc length s and the delta function '
         f"{_delta(c.road)}"
@@ -211,8 +243,8 @@ def _latex_matrix(name: str, rows: Entries) -> str:
 
 
 def _escaped(name: str) -> str:
-    """Keep a user's name from becoming LaTeX: only its letters, digits and underscores stay."""
-    plain = "".join(letter if letter.isalnum() or letter == "_" else " " for letter in name)
+    """Keep a user's name from becoming LaTeX: only its letters, digits, _ and ' stay."""
+    plain = "".join(letter if letter.isalnum() or letter in "_'" else " " for letter in name)
     return plain.replace("_", r"\_")
 
 

@@ -6,7 +6,8 @@ swamps the true rates. Yet the long run tends to its well-mixed limit as D grows
 that by a share of the order of rate × length² / D. So diffusion is held to a ceiling at which both
 errors are small. The analyses add what is left of them to their estimate.
 
-There is no such limit where a boundary value is fixed, since the loss there grows with D.
+There is no such limit where a boundary value is fixed, since the loss there grows with D. Nor
+is a ceiling set where the population drives the growth, since the length is then not known.
 """
 
 from collections.abc import Iterator
@@ -36,10 +37,13 @@ def diffusion_ceiling(model: Model, regime: Regime, points: Floats, length: floa
     The formulas are sampled at some `points` and at the times of the `regime`. `length` is the
     extent of the habitat.
     """
+    if model.motion.unknowns:
+        return None
+    stretch = model.motion.greatest_stretch
     coefficients = {t.coefficient for c in model.compartments for t in _limitable(model, c)}
     fastest = 0.0
     for formula in coefficients:
-        coefficient = model.coefficient(f.Quotient(formula, RHO**2))
+        coefficient = model.coefficient(f.Quotient(formula, stretch**2))
         if coefficient.varies_in_time:
             values = np.array([coefficient.at(t, points) for t in regime.times])
         else:
@@ -61,7 +65,7 @@ def with_ceiling(model: Model, ceiling: float) -> Model:
     def limited(compartment: Compartment) -> Compartment:
         limitable = _limitable(model, compartment)
         terms = (
-            term.mapped(lambda d: f.Min(d, f.number(ceiling) * RHO**2))
+            term.mapped(lambda d: f.Min(d, f.number(ceiling) * model.motion.greatest_stretch**2))
             if term in limitable
             else term
             for term in compartment.terms
@@ -101,7 +105,7 @@ def _typical_rates(model: Model, regime: Regime, points: Floats, length: float) 
         return isinstance(term, Condition) or term.road != compartment.road
 
     for t in regime.times:
-        physical_length = length * model.rho.value(t)
+        physical_length = length * model.coefficient(RHO).at(t, points).mean()
         for c in model.compartments:
             yield mean_slope(c.new_infections, c, t)
             for term in c.terms:

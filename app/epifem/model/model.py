@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from sympy import Expr, Symbol
 
+from epifem.arrays import Floats
 from epifem.errors import StudyError, suggestion
 from epifem.formulas.coefficient import Coefficient
 from epifem.formulas.functions import Comparison, Floor, Mod
@@ -16,7 +17,8 @@ from epifem.formulas.separate import parts_free_of
 from epifem.formulas.symbols import RHO, SAME_TIME
 from epifem.keys import Key
 from epifem.model.compartment import Compartment, Role
-from epifem.model.motion import Growth
+from epifem.model.motion import Growth, Motion
+from epifem.model.ranges import Range
 from epifem.model.terms import Change, Reaction
 
 
@@ -50,12 +52,12 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Model:
-    """Compartments on a growing habitat. A fixed habitat is one with ρ = 1.
+    """Compartments on land that moves. A fixed habitat is one with ρ = 1.
 
     Attributes:
         compartments: The densities, in the order of the rows of a state.
         schedules: When each event happens. The compartments hold what it does.
-        growth: How the habitat grows.
+        motion: How the land moves.
         constants: The value of each constant parameter, which stays a symbol in formulas.
         numbers: The names of the constants that do not depend on others.
         definitions: The formula of each parameter that varies in space or time.
@@ -65,11 +67,14 @@ class Model:
             them, but their growth dilutes it all the same.
         bound_sources: What stands for each raster, road and region that the formulas name, once a
             problem has laid them on its habitat.
+        range: The part of the land that some compartments are confined to, if there is one.
+        nodal: Symbols that stand for values at the nodes of one space. At any other point each has
+            a typical value, which is among the `constants`.
     """
 
     compartments: tuple[Compartment, ...]
     schedules: tuple[Schedule, ...]
-    growth: Growth
+    motion: Motion
     constants: Mapping[Expr, float]
     numbers: tuple[str, ...]
     definitions: Mapping[Expr, Expr]
@@ -77,6 +82,8 @@ class Model:
     boundaries: tuple[str, ...] = ()
     hidden_dimensions: int = 0
     bound_sources: Mapping[Any, Any] = field(default_factory=dict)
+    range: Range | None = None
+    nodal: Mapping[Symbol, Floats] = field(default_factory=dict, compare=False)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -95,7 +102,7 @@ class Model:
 
     @cached_property
     def rho(self) -> Coefficient:
-        """The factor by which the habitat has grown, as a function of time."""
+        """The factor by which the habitat has grown, under a `Growth`."""
         return self.coefficient(RHO)
 
     def formulas(self, roles: Role) -> Iterator[tuple[Key, Expr]]:
@@ -107,7 +114,8 @@ class Model:
             for name, definition in self.definitions.items():
                 yield ("parameters", str(name)), definition
         if Role.GROWTH in roles:
-            yield ("growth", "rho"), RHO
+            for formula in self.motion.formulas():
+                yield self.motion.key, formula
         for compartment in self.compartments:
             yield from compartment.formulas(roles)
 
@@ -192,6 +200,23 @@ class Model:
         """Return the model with some of the rasters, roads and regions that it names bound."""
         return replace(self, bound_sources={**self.bound_sources, **sources})
 
+    def with_unknowns(self) -> "Model":
+        """Return the model with the hidden compartments of its motion, if that has any."""
+        if not self.motion.unknowns:
+            return self
+        at_rest = self.at_rest()
+        shown = (replace(c, initial=at_rest.explicit(c.initial)) for c in self.compartments)
+        return replace(self, compartments=(*shown, *self.motion.unknowns))
+
+    def with_nodal(self, values: Mapping[Symbol, Floats]) -> "Model":
+        """Return the model in which some more symbols have `values` at the nodes."""
+        return replace(self, nodal={**self.nodal, **values})
+
+    def at_rest(self) -> "Model":
+        """Return the model on land that stays as it is at t = 0."""
+        shown = tuple(c for c in self.compartments if c not in self.motion.unknowns)
+        return replace(self, compartments=shown, motion=Growth())
+
     def with_tallies(self, integrands: Mapping[str, Expr]) -> "Model":
         """Return the model with a further compartment that adds up each named formula in time."""
         tallies = []
@@ -204,8 +229,9 @@ class Model:
     @cached_property
     def _meanings(self) -> dict[Expr, Expr]:
         """The explicit formula of ρ, of each physical coordinate and of each varying parameter."""
-        rho = self.growth.rho.xreplace(self.definitions)
-        motion = {RHO: rho} | self.growth.positions(rho)
+        motion: dict[Expr, Expr] = {}
+        for symbol, formula in self.motion.meanings().items():
+            motion[symbol] = formula.xreplace(self.definitions).xreplace(motion)
         return motion | {name: value.xreplace(motion) for name, value in self.definitions.items()}
 
     @cached_property

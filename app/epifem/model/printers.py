@@ -10,7 +10,8 @@ from sympy.printing.str import StrPrinter
 
 from epifem.formulas import functions as f
 from epifem.formulas.lookups import Lookup
-from epifem.formulas.symbols import RHO
+from epifem.formulas.symbols import FACTORS, RHO
+from epifem.model.motion import GROWTH_RATE
 
 # SymPy's own operation for each of ours that has one.
 _NATIVE = {
@@ -22,6 +23,13 @@ _NATIVE = {
 }
 # The sign of each comparison, as text and as LaTeX.
 _SIGNS = {f.Less: ("<", "<"), f.LessEqual: ("<=", r"\le"), f.Equal: ("==", "=")}
+# The symbols of growth, as text and as LaTeX.
+_OF_GROWTH = {
+    RHO: ("ρ", r"\rho"),
+    FACTORS[0]: ("ρ_x", r"\rho_x"),
+    FACTORS[1]: ("ρ_y", r"\rho_y"),
+    GROWTH_RATE: ("ρ'/ρ", r"\rho'/\rho"),
+}
 
 
 def native(expression: Expr) -> Expr:
@@ -40,7 +48,10 @@ class TextPrinter(StrPrinter):
         super().__init__({"full_prec": False})
 
     def doprint(self, expression: Any) -> str:
-        return str(super().doprint(expression)).replace("**", "^").replace("ρ(t)", "ρ")
+        return str(super().doprint(expression)).replace("**", "^")
+
+    def _print_Symbol(self, symbol: Symbol) -> str:
+        return _OF_GROWTH[symbol][0] if symbol in _OF_GROWTH else str(symbol.name)
 
     def _print_Function(self, call: Any) -> str:
         arguments = [self._print(argument) for argument in call.args]
@@ -55,8 +66,8 @@ class MathPrinter(LatexPrinter):
     """Prints a formula as LaTeX."""
 
     def _print_Symbol(self, symbol: Symbol, style: str = "plain") -> str:
-        if symbol == RHO:
-            return r"\rho"
+        if symbol in _OF_GROWTH:
+            return _OF_GROWTH[symbol][1]
         return str(super()._print_Symbol(Symbol(_spelt(symbol.name)), style))
 
     def _print_Function(self, call: Any, exp: str | None = None) -> str:

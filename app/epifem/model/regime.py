@@ -80,8 +80,7 @@ def regime_of(
     It is frozen `at` a time if that is given, and else repeats with the `period` if there is one.
     """
     if at is not None:
-        if not 0 <= at < math.inf:
-            raise StudyError(f"--at is {at:g}, but must be a time of 0 or more.")
+        require_time(at)
         Timeline(model).check_growth(at)
         return Regime(float(at))
     if period is None:
@@ -90,6 +89,12 @@ def regime_of(
     Timeline(model).check_growth(period)
     _require_repetition(model, period, points)
     return Regime(_start_of_pulses(model, period), period)
+
+
+def require_time(at: float) -> None:
+    """Refuse to freeze a model `at` what is no time."""
+    if not 0 <= at < math.inf:
+        raise StudyError(f"--at is {at:g}, but must be a time of 0 or more.")
 
 
 def frozen_warnings(model: Model, at: float | None) -> tuple[str, ...]:
@@ -133,8 +138,9 @@ def _require_limits(model: Model, points: Floats) -> None:
     for number, schedule in enumerate(model.schedules):
         if schedule.every is not None:
             raise _no_limit(model, ("events", number), "never stops")
-    if not 0 < model.rho.value(math.inf) < math.inf:
-        raise _no_limit(model, ("growth", "rho"), "does not settle to a final size")
+    for factor in model.motion.factors(points.shape[1]) or ():
+        if not 0 < model.coefficient(factor).value(math.inf) < math.inf:
+            raise _no_limit(model, model.motion.key, "does not settle to a final size")
     for key, coefficient in _late_coefficients(model):
         is_defined = np.isfinite(coefficient.at(0.0, points))
         if not np.isfinite(coefficient.at(math.inf, points)[is_defined]).all():

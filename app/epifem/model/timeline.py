@@ -15,13 +15,14 @@ from sympy import Expr
 
 from epifem.arrays import Floats
 from epifem.ceilings import MAX_EVENTS
+from epifem.formulas.coefficient import Coefficient
 from epifem.formulas.evaluate import evaluate
 from epifem.formulas.functions import Cos, Exp, Floor, Mod, Sin, Tan
 from epifem.formulas.lookups import Series, sources
 from epifem.formulas.separate import parts_free_of
 from epifem.formulas.steep import episodes, terms_of
 from epifem.formulas.switches import changes, kinks, switches
-from epifem.formulas.symbols import REFERENCE, RHO, SAME_TIME, T, varies_in_time
+from epifem.formulas.symbols import REFERENCE, SAME_TIME, T, varies_in_time
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 
@@ -89,16 +90,19 @@ class Timeline:
 
     def check_growth(self, end: float) -> None:
         """Refuse a habitat that vanishes or has no finite size at some time up to the `end`."""
-        rho = self.model.explicit(RHO)
-        times = np.union1d(np.linspace(0, end, _SAMPLES), self._turns(rho, 0.0, end))
-        values = self._along(rho, times)
+        for factor in dict.fromkeys(self.model.motion.factors(len(REFERENCE)) or ()):
+            self._check_factor(self.model.coefficient(factor), end)
+
+    def _check_factor(self, factor: Coefficient, end: float) -> None:
+        times = np.union1d(np.linspace(0, end, _SAMPLES), self._turns(factor.expression, 0.0, end))
+        values = self._along(factor.expression, times)
         # Most suspects are only overflows on the way, which `value` survives.
         suspects = times[~(values > _SMALLEST_RHO) | np.isinf(values)]
         for t in suspects[:: len(suspects) // _MOST_EXACT_CHECKS + 1]:
-            value = self.model.rho.value(t)
+            value = factor.value(t)
             if not _SMALLEST_RHO < value < math.inf:
                 raise self.model.origin.error(
-                    ("growth", "rho"),
+                    self.model.motion.key,
                     f"is {value:.3g} at t = {t:.6g}, but must stay positive and finite. "
                     "Change it, or stop earlier.",
                 )

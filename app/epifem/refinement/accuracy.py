@@ -18,6 +18,8 @@ from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import Outcome
+from epifem.refinement.ranges.extrapolation import sharpening
+from epifem.refinement.scout import scout
 from epifem.refinement.solves import COARSER_MESHES, Solves
 from epifem.refinement.watching.needs import TOO_LARGE, warnings_of
 from epifem.study.settings import TIGHTEST_TOLERANCE
@@ -66,7 +68,9 @@ class Refined[T]:
 
 
 @np.errstate(all="ignore")  # a trial step may overflow, and the solvers check what they accept
-def refine[T: Outcome](problem: Problem, solve: Callable[[Resolution], T]) -> Refined[T]:
+def refine[T: Outcome](
+    problem: Problem, solve: Callable[[Resolution], T], sharpen: Callable[[T, T], T] | None = None
+) -> Refined[T]:
     """Solve once on a mesh that the study gives, or else until its accuracy is met. Collective.
 
     Each round takes one level of the mesh. It solves on the two levels below, and settles the time
@@ -78,10 +82,14 @@ def refine[T: Outcome](problem: Problem, solve: Callable[[Resolution], T]) -> Re
         problem: The study, with its accuracy and its sequence of meshes.
         solve: The analysis at one resolution. It may raise `NumericalError`, which is taken to mean
             that the mesh is too coarse, and is passed on if a finer one is no cure.
+        sharpen: What extrapolates an outcome to a range with a sharp edge, given that of a layer of
+            twice the width. It is used if the problem has a layer.
 
     Returns:
         The outcome of the last candidate, with its estimated error and any warnings.
     """
+    if sharpen and problem.has_layer:
+        solve = sharpening(solve, sharpen, problem.meshes.is_refined)
 
     def solve_and_regrade(resolution: Resolution) -> T:
         outcome = solve(resolution)
@@ -89,6 +97,8 @@ def refine[T: Outcome](problem: Problem, solve: Callable[[Resolution], T]) -> Re
             raise _Regraded
         return outcome
 
+    if problem.lead_up:
+        scout(problem.lead_up)
     while True:
         try:
             # A run keeps its meshes in checkpoints, so its scouts have graded them beforehand.

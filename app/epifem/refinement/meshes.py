@@ -25,6 +25,7 @@ from epifem.refinement.fences import Fences
 from epifem.refinement.regrading import regraded
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC, Cause, Need
+from epifem.refinement.watching.rough import mean_edges
 from epifem.study.study import Study
 
 # The most nodes that refinement may use, by dimension. More would cost time and memory.
@@ -72,7 +73,8 @@ class Resolution:
     """How finely one solve is made.
 
     Attributes:
-        level: The number of times that the cells of the first mesh are halved.
+        level: The number of times that the cells of the first mesh are halved. The level −1 has
+            the first mesh too, with a range's layer of twice the width.
         degree: The degree of the elements, 1 or 3.
         tolerance: The tolerance of adaptive time steps.
         parts: The number of equal parts in which a fixed time step is taken.
@@ -176,11 +178,22 @@ class Meshes:
 
     def space(self, level: int, degree: int | None = None) -> Space:
         """Return the elements of a `degree`, by default the study's, on the mesh of a `level`."""
-        degree = degree or self.study.solver.degree
+        degree, level = degree or self.study.solver.degree, max(level, 0)
         spaces: dict[tuple[int, int], Space] = self._starts.reuse("spaces", self._layout, dict)
         if (level, degree) not in spaces:
             spaces[level, degree] = Space(self._mesh_of_level(level), degree, self.comm)
         return spaces[level, degree]
+
+    def edge_size(self, level: int) -> float | None:
+        """Return the size of cell that the layer of any range is made for, at a `level`."""
+        if self.study.model.range is None:
+            return None
+        size = min(self.plan.edge_size or self.plan.size, self.plan.size)
+        if self.habitat.is_meshed:  # the size that half of the habitat's cells reach, by measure
+            sizes = np.sort(mean_edges(self.first.points[self.first.corners]))
+            measures = np.cumsum(sizes**self.habitat.dimension)
+            size = float(sizes[np.searchsorted(measures, measures[-1] / 2)])
+        return size / 2.0**level
 
     def regrade(self, needs: Sequence[Need]) -> bool:
         """Change the plan of a chosen mesh to meet some `needs`, and tell whether it has changed.
@@ -198,7 +211,7 @@ class Meshes:
                 plan = regraded(plan, need, measure, part * max(self._most_cells(need) - spent, 0))
             if plan == self.plan:
                 break
-            if self._has_room(plan):
+            if self.has_room(plan):
                 self.plan = plan
                 self._regradings += 1
                 return True
@@ -274,7 +287,7 @@ class Meshes:
             smaller = tuple(map(tuple, spots[spots[:, -1] < size].tolist()))
             plan = replace(plan, size=size, spots=smaller)
             is_coarsest = size > extent and not smaller
-            if self._has_room(plan) or is_coarsest:
+            if self.has_room(plan) or is_coarsest:
                 return plan
             size *= _SIZE_GROWTH
             spots[:, -1] *= _SPOT_GROWTH
@@ -292,7 +305,7 @@ class Meshes:
         shares = _FRONTS_SHARE_OF_NODES if is_vital else _NEEDS_SHARE_OF_NODES
         return shares[dimension] * self.max_nodes / _NODES_PER_CELL[dimension, degree]
 
-    def _has_room(self, plan: Plan) -> bool:
+    def has_room(self, plan: Plan) -> bool:
         """Tell whether the mesh of a plan can be halved often enough to estimate its error."""
         return self.nodes(self._mesh(plan), _HALVINGS_FOR_ESTIMATE) <= self.max_nodes
 

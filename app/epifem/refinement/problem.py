@@ -15,21 +15,33 @@ from epifem.fem.space.space import Space
 from epifem.fem.system import System
 from epifem.formulas.symbols import PHYSICAL, REFERENCE
 from epifem.geometry.habitat import Habitat, open_habitat
+from epifem.geometry.initial_edge import InitialEdge
+from epifem.geometry.mesh.division import fine_mesh
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.geometry.survey import lattice
+from epifem.model.absorbing_layer import with_frozen_layer, with_layer
+from epifem.model.folds import check_folds
 from epifem.model.mixing import diffusion_ceiling, with_ceiling
 from epifem.model.model import Model
-from epifem.model.regime import Regime, regime_of
+from epifem.model.motion import PrescribedMap
+from epifem.model.regime import Regime, regime_of, require_time, settling_time
+from epifem.model.timeline import Timeline
+from epifem.model.unbounded import grows_without_bound, limit_of_growth
 from epifem.parallel import Comm
 from epifem.refinement.features import FormulaFeatures
+from epifem.refinement.frozen_land import frozen_land
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.narrow_places import narrow_notes
 from epifem.refinement.placement import model_on_habitat, model_on_mesh, model_without_habitat
+from epifem.refinement.ranges.edge_layer import with_layer_on
 from epifem.refinement.warm_starts import WarmStarts
+from epifem.solvers.equilibria.settle import run_between
 from epifem.study.study import Study, from_document
 
 # Whether the formulas settle or repeat is tested at this many points along each axis.
 _LATTICE_POINTS = 16
+# A map is searched for folds at the points of at least this many cells. More find a smaller fold.
+_FOLD_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +62,9 @@ class Problem:
         planned_end: The end of the run for which those meshes were chosen.
         first_axis: The user's axis that messages name first: 0 for x, or 1 for y. It is 1 for the
             cross-section of a front, whose only coordinate is the habitat's y.
+        allows_unbounded: Whether the long run of a habitat that grows without bound is its limit.
+            Otherwise such a habitat has none.
+        shared_meshes: The meshes of another problem, if it is asked about a state on one of those.
     """
 
     study: Study
@@ -60,6 +75,8 @@ class Problem:
     stored_meshes: Mapping[int, Mesh] = field(default_factory=dict)
     planned_end: float | None = None
     first_axis: int = 0
+    allows_unbounded: bool = False
+    shared_meshes: Meshes | None = None
 
     def changed(
         self, values: Mapping[str, Any], source: str = "with_values", *, warm: bool = True
@@ -71,7 +88,8 @@ class Problem:
         """
         study = from_document(self.study.document.with_values(values, source))
         starts = self.starts if warm else WarmStarts()
-        return Problem(study, self.comm, self.is_long_run, self.at, starts)
+        changed = Problem(study, self.comm, self.is_long_run, self.at, starts)
+        return replace(changed, allows_unbounded=self.allows_unbounded)
 
     def alone(self) -> "Problem":
         """Return the same problem for this rank to solve on its own. It is not collective."""
@@ -81,11 +99,34 @@ class Problem:
 
     def system(self, resolution: Resolution, model: Model | None = None) -> System:
         """Discretise the problem's model, or a `model` made from it. Use it in a `with` block."""
-        return self.system_on(self.meshes.space(resolution.level, resolution.degree), model)
+        space = self.meshes.space(resolution.level, resolution.degree)
+        layer = self.meshes.edge_size(resolution.level)
+        return self.system_on(space, model, layer, resolution.tolerance)
 
-    def system_on(self, space: Space, model: Model | None = None) -> System:
-        """Discretise as `system` does, but on a given space."""
-        return System(self.model_on(space, model), space)
+    def system_on(
+        self,
+        space: Space,
+        model: Model | None = None,
+        edge_size: float | None = None,
+        tolerance: float | None = None,
+    ) -> System:
+        """Discretise as `system` does, but on a given space.
+
+        The layer of any range is made for cells of the `edge_size`, by default those of the first
+        mesh. Any run of the `lead_up` has steps of the `tolerance`, by default the study's.
+        """
+        if self.lead_up is None:
+            model = self.model_on(space, model)
+            if self.has_layer:
+                edge_size = edge_size or self.meshes.edge_size(0)
+                assert edge_size
+                model = with_layer_on(space, model, self.edge, edge_size)
+            return System(model, space)
+        assert self.at is not None and model is None
+        with self.lead_up.system_on(space, edge_size=edge_size) as moving:
+            tolerance = tolerance or self.study.time.tolerance
+            amounts = run_between(moving, self.initial(moving), 0.0, self.at, tolerance)
+            return System(frozen_land(moving, self.at, amounts), space)
 
     def model_on(self, space: Space, model: Model | None = None) -> Model:
         """Bind the problem's model, or one made from it, to the roads and regions of a space.
@@ -101,15 +142,71 @@ class Problem:
         """Return the unknowns of one of the problem's systems at t = 0."""
         return system.initial(self.meshes.averages_initial)
 
-    @property
+    @cached_property
     def model(self) -> Model:
-        """The study's model, whose formulas can be evaluated anywhere on the habitat."""
-        return self._placement[0]
+        """The study's model, whose formulas can be evaluated anywhere on the habitat.
+
+        The layer of a range is added only on a space. If there is a `lead_up`, this is the model
+        on land at rest, and within any range.
+        """
+        model = self._placement[0]
+        if self.is_unbounded:
+            return limit_of_growth(model, self.lattice)
+        if self.lead_up is None:
+            return model.with_unknowns()
+        return with_frozen_layer(with_layer(model, width=1.0)) if model.range else model.at_rest()
 
     @cached_property
     def placed_study(self) -> Study:
-        """The study with `model` in place of its own."""
-        return replace(self.study, model=self.model)
+        """The study with `model` in place of its own, for the search for its features.
+
+        Where driven growth will take those is not known, so they are sought on land at rest.
+        """
+        model = self.model
+        return replace(self.study, model=model.at_rest() if model.motion.unknowns else model)
+
+    @cached_property
+    def is_unbounded(self) -> bool:
+        """Whether the question is about the limit of a habitat that grows without bound."""
+        is_limit = self.is_long_run and self.at is None and self.study.time.period is None
+        return (
+            self.allows_unbounded
+            and is_limit
+            and grows_without_bound(self.study.model, self.bounds.shape[1])
+        )
+
+    @cached_property
+    def lead_up(self) -> "Problem | None":
+        """The run that must find the land at the time at which it is frozen, if one must."""
+        model = self.study.model
+        if not (
+            self.is_long_run and self.at is not None and (model.motion.unknowns or model.range)
+        ):
+            return None
+        require_time(self.at)
+        study = replace(self.study, time=replace(self.study.time, end=self.at))
+        return Problem(study, self.comm, starts=self.starts)
+
+    @property
+    def has_layer(self) -> bool:
+        """Whether its systems have the layer of a range. The long run is that of the whole land."""
+        return self.study.model.range is not None and (not self.is_long_run or self.at is not None)
+
+    @cached_property
+    def edge(self) -> InitialEdge:
+        """The edge of the range at t = 0."""
+        return InitialEdge(self.model, self.bounds)
+
+    def check_motion(self, end: float) -> None:
+        """Refuse a prescribed motion that vanishes, folds or tears between t = 0 and an `end`."""
+        model = self.study.model
+        Timeline(model).check_growth(end)
+        if isinstance(model.motion, PrescribedMap) and self.study.domain:
+            mesh = self.meshes.first
+            parts = math.ceil((_FOLD_CELLS / len(mesh.cells)) ** (1 / mesh.dimension))
+            fine = fine_mesh(replace(mesh, parts=parts))
+            edges = fine.corners if mesh.dimension == 1 else fine.facets
+            check_folds(self.model, fine.points, edges, end)
 
     @cached_property
     def habitat(self) -> Habitat:
@@ -131,36 +228,48 @@ class Problem:
     @cached_property
     def regime(self) -> Regime:
         """The long run of the study. One that neither settles nor repeats is refused."""
+        regime = self._regime
+        if isinstance(self.model.motion, PrescribedMap):
+            end = regime.t + (regime.period or 0.0)
+            self.check_motion(end if end < math.inf else settling_time(self.model, self.lattice))
+        return regime
+
+    @cached_property
+    def _regime(self) -> Regime:
         return regime_of(self.model, self.study.time.period, self.lattice, self.at)
 
     @cached_property
     def diffusion_ceiling(self) -> float | None:
         """The diffusion that mixes the habitat in the long run, if the study has more than that."""
-        if not self.is_long_run:
+        if not self.is_long_run or self.lead_up:
             return None
         return diffusion_ceiling(self.model, self.regime, self.lattice, self.habitat.extent)
 
     @cached_property
     def meshes(self) -> Meshes:
         """The sequence of meshes on which it is solved."""
+        if self.shared_meshes:
+            return self.shared_meshes
+        if self.lead_up:
+            return self.lead_up.meshes
         habitat, study = self.habitat, self.placed_study
         if self.planned_end:
             study = replace(study, time=replace(study.time, end=self.planned_end))
-        regime = self.regime if self.is_long_run else None
+        regime = self._regime if self.is_long_run else None
         return Meshes(study, habitat, regime, self.comm, self.starts, self.stored_meshes)
 
     @cached_property
     def features(self) -> FormulaFeatures:
         """The features of its formulas up to the true end, which may be after the `planned_end`."""
         planned = self.meshes.features
-        if planned.study.time.end == self.study.time.end:
+        if self.lead_up or planned.study.time.end == self.study.time.end:
             return planned
         return replace(planned, study=self.placed_study)
 
     @property
     def axes(self) -> Sequence[Symbol]:
         """The user's names for the coordinates of the reference habitat."""
-        return (PHYSICAL if self.model.growth.rho == 1 else REFERENCE)[self.first_axis :]
+        return (REFERENCE if self.study.model.motion.moves else PHYSICAL)[self.first_axis :]
 
     @cached_property
     def data_notes(self) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from epifem.geometry.mesh.mesh import Plan
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.parallel import on_root
+from epifem.refinement.edge_scout import plan_for_edge
 from epifem.refinement.problem import Problem
 from epifem.refinement.watching.needs import Cause, Need
 from epifem.refinement.watching.watch import Watch
@@ -30,18 +31,21 @@ _FURTHER_STEPS = 300
 
 
 @np.errstate(all="ignore")
-def scout(problem: Problem) -> None:
+def scout(problem: Problem, least_advance: float = 0.0) -> None:
     """Grade the first mesh of a run for its solution, unless the study gives one. Collective.
 
-    Rank 0 does it alone, so that the mesh does not depend on the number of ranks.
+    Rank 0 does it alone, so that the mesh does not depend on the number of ranks. `least_advance`
+    is passed to `plan_for_edge`.
     """
-    if problem.meshes.is_given or not _may_turn_rough(problem.model):
+    if problem.meshes.is_given or not (problem.has_layer or _may_turn_rough(problem.model)):
         return
     is_alone = problem.comm.size == 1 and not problem.stored_meshes
     alone = replace(problem.alone(), stored_meshes={}, planned_end=problem.planned_end)
 
     def scouted_plan() -> Plan:
         own = problem if is_alone else alone
+        if own.has_layer:
+            plan_for_edge(own, least_advance)
         while own.meshes.regrade(_needs_of_run(own)):
             pass
         return own.meshes.plan
@@ -52,7 +56,9 @@ def scout(problem: Problem) -> None:
 def _needs_of_run(problem: Problem) -> tuple[Need, ...]:
     """Make one scout solve, and return what it found too thin. It stops once it knows enough."""
     time = problem.meshes.study.time
-    end = time.end or 0.0
+    end = time.end
+    if not end:
+        return ()
     with problem.system_on(problem.meshes.space(0)) as system:
         initial = problem.initial(system)
         watch = Watch(system, start=system.densities(0.0, initial))

@@ -1,26 +1,23 @@
 """Reading the sections that make the model: compartments, growth, events and initial values."""
 
-import math
 from collections.abc import Collection, Mapping
 
-from sympy import Expr, S
+from sympy import Expr
 
 from epifem.ceilings import MAX_COMPARTMENTS
 from epifem.errors import suggestion
-from epifem.formulas.symbols import PHYSICAL, REFERENCE, RHO
 from epifem.keys import Key
 from epifem.model.compartment import Compartment, Role
 from epifem.model.model import Model, Schedule
-from epifem.model.motion import Growth
 from epifem.model.terms import Term
+from epifem.study.growth import read_motion
+from epifem.study.range_reader import with_range
 from epifem.study.schema.equation_keys import EventSection
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 from epifem.study.term_readers import check_terms, read_terms
 
 type Event = tuple[Schedule, dict[str, Expr]]  # when it happens, and the values that it sets
-
-_ROUNDING = 1e-9  # by which ρ may differ from 1 at t = 0
 
 
 def read_model(file: StudyFile, scope: Scope) -> Model:
@@ -37,20 +34,15 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
             _read_compartment(name, terms[name], events, file, scope) for name in file.compartments
         ),
         schedules=tuple(schedule for schedule, _ in events),
-        growth=_read_growth(file, scope),
+        motion=read_motion(file, scope),
         constants=scope.constants,
         numbers=tuple(name for name in file.parameters if name in scope.independent),
         definitions=scope.definitions,
         origin=scope.document,
         boundaries=tuple(file.boundary),
     )
-    start = model.rho.value(0.0)
-    if not math.isclose(start, 1, abs_tol=_ROUNDING):
-        raise error(
-            ("growth", "rho"), f"is {start:.10g} at t = 0, but must be 1. Divide it by that value."
-        )
     check_terms(model)
-    return model
+    return with_range(model, file, scope)
 
 
 def check_places(model: Model, integrals: Mapping[str, Expr]) -> None:
@@ -120,15 +112,6 @@ def _read_compartment(
         offspring=offspring,
         disease_free=disease_free,
     )
-
-
-def _read_growth(file: StudyFile, scope: Scope) -> Growth:
-    if file.growth is None:
-        return Growth()
-    forbidden = (*scope.state.values(), *PHYSICAL, *REFERENCE, RHO)
-    rho = scope.restricted(("growth", "rho"), file.growth.rho, forbidden, "t and parameters")
-    center = scope.numbers(("growth", "center"), file.growth.center)
-    return Growth(rho, tuple(map(S, center)))
 
 
 def _read_event(number: int, section: EventSection, scope: Scope) -> Event:

@@ -9,6 +9,7 @@ from typing import Any
 from epifem.errors import StudyError
 from epifem.keys import Key
 from epifem.study.schema.data_keys import READERS
+from epifem.study.schema.habitat_keys import MOTIONS
 from epifem.study.schema.study_file import KEY_NAMES
 
 type Table = dict[str, Any]
@@ -55,6 +56,15 @@ def _displaced(base: Table, top: Table) -> Table:
         of_output |= {"every": False, "times": False}
     if isinstance(base.get("output"), dict):
         displaced["output"] = of_output
+    if isinstance(base.get("growth"), dict) and isinstance(top.get("growth"), dict):
+        given = {name for name in MOTIONS if top["growth"].get(name, False) is not False}
+        if given:
+            others = (*MOTIONS, "center") if "map" in given else MOTIONS
+            displaced["growth"] = dict.fromkeys(others, False)
+    if isinstance(base.get("range"), dict) and isinstance(top.get("range"), dict):
+        for law, other in (("mu", "speed"), ("speed", "mu")):
+            if top["range"].get(law, False) is not False:
+                displaced.setdefault("range", {})[other] = False
     for section, kinds in _KINDS.items():
         old, new = base.get(section), top.get(section)
         if isinstance(old, dict) and isinstance(new, dict):

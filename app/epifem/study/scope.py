@@ -10,6 +10,7 @@ from sympy import Expr, Symbol
 from epifem.ceilings import MAX_DEPTH, MAX_TERMS
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
+from epifem.formulas.integrals import Nonlocal
 from epifem.formulas.late_times import value_at
 from epifem.formulas.parser import (
     KEYWORDS,
@@ -21,7 +22,7 @@ from epifem.formulas.parser import (
     tokens,
     translation,
 )
-from epifem.formulas.symbols import PHYSICAL, REFERENCE, RHO, T
+from epifem.formulas.symbols import FACTORS, PHYSICAL, REFERENCE, RHO, T
 from epifem.keys import Key
 from epifem.study.document import Document
 from epifem.study.inputs import Inputs
@@ -29,6 +30,7 @@ from epifem.study.schema.kinds_of_value import Written
 from epifem.study.schema.study_file import StudyFile
 
 _RESERVED = {str(symbol): symbol for symbol in (*PHYSICAL, *REFERENCE, T)} | {"pi": sympy.pi}
+_SPELLINGS = {RHO: "rho", FACTORS[0]: "rho_x", FACTORS[1]: "rho_y"}
 
 
 class Scope:
@@ -66,8 +68,9 @@ class Scope:
         self._open_parameters: list[str] = []
         self._open_places: list[str] = []
         self._check_names(file)
-        if "rho" not in file.parameters:
-            self._meanings["rho"] = RHO
+        for name, symbol in _names_of_growth(file).items():
+            if name not in self:
+                self._meanings[name] = symbol
         self._spellings = {"π": "pi"} | {folded(n): n for n in (*self._parameters, *self.state)}
         for name in self._parameters_in_order():
             self.meaning(name)
@@ -137,11 +140,16 @@ class Scope:
         `allowed` says in words what it may use, for the message.
         """
         value = self.formula(key, written)
-        used = value.xreplace(self.definitions).free_symbols.intersection(forbidden)
-        if used:
-            name = min("rho" if symbol == RHO else str(symbol) for symbol in used)
-            raise self.document.error(key, f'depends on "{name}", but may only use {allowed}.')
+        self.forbid(key, value, forbidden, allowed)
         return value
+
+    def forbid(self, key: Key, value: Expr, forbidden: Collection[Expr], allowed: str) -> None:
+        """Do the check of `restricted` on the `value` of a formula that has been read."""
+        written_out = value.xreplace(self.definitions)
+        used = [_SPELLINGS.get(s, str(s)) for s in written_out.free_symbols.intersection(forbidden)]
+        used += [f"{type(call).__name__.lower()}()" for call in written_out.atoms(Nonlocal)]
+        if used:
+            raise self.document.error(key, f'depends on "{min(used)}", but may only use {allowed}.')
 
     def stateless(self, key: Key, written: Written) -> Expr:
         """Read a formula in position, time and parameters, which uses no compartment."""
@@ -151,7 +159,7 @@ class Scope:
         """Return the value of a formula in the constant parameters."""
         if isinstance(written, float):
             return written + 0.0  # which turns -0 into 0
-        varying = (*self.state.values(), *PHYSICAL, *REFERENCE, T, RHO)
+        varying = (*self.state.values(), *PHYSICAL, *REFERENCE, T, RHO, *FACTORS)
         return self._value(self.restricted(key, written, varying, "constant parameters"))
 
     def positive(self, key: Key, written: Written) -> float:
@@ -185,7 +193,7 @@ class Scope:
             raise self.document.error(("parameters", circle[-1]), _circular(circle)) from None
 
     def _is_constant(self, value: Expr) -> bool:
-        return bool(value.free_symbols <= self.constants.keys())
+        return value.free_symbols <= self.constants.keys() and not value.has(Nonlocal)
 
     def _value(self, constant: Expr) -> float:
         used = {symbol: self.constants[symbol] for symbol in constant.free_symbols}
@@ -199,7 +207,7 @@ class Scope:
             value = self.formula(key, written)
         else:
             value = self.inputs.parameter(key, written)
-        if not value.free_symbols.isdisjoint(self.state.values()):
+        if value.has(Nonlocal) or not value.free_symbols.isdisjoint(self.state.values()):
             return value
         symbol = Symbol(name)
         if self._is_constant(value):
@@ -236,6 +244,14 @@ class Scope:
                     )
                 if section == "parameters" and name in self.state:
                     raise self.document.error(key, "is also a compartment. Rename one of them.")
+
+
+def _names_of_growth(file: StudyFile) -> dict[str, Expr]:
+    """Return the names of the factors of growth that a study has, unless it defines them itself."""
+    rho = file.growth.rho if file.growth else None
+    if isinstance(rho, list):
+        return {_SPELLINGS[symbol]: symbol for symbol in (RHO, *FACTORS[: len(rho)])}
+    return dict.fromkeys(_SPELLINGS.values() if rho is not None else ["rho"], RHO)
 
 
 def dependency_order(uses: Mapping[str, Sequence[str]]) -> list[str]:

@@ -12,12 +12,14 @@ from sympy import Expr
 
 from epifem.formulas.lookups import Lookup
 from epifem.formulas.symbols import PHYSICAL, REFERENCE
-from epifem.keys import Key
+from epifem.keys import Key, dotted
 from epifem.model.compartment import Role
 from epifem.model.model import Model
+from epifem.model.motion import DrivenGrowth, Growth
 from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
+from epifem.study.growth import check_motion
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
 from epifem.study.schema.study_file import FORMAT, validate
@@ -101,6 +103,13 @@ def from_document(document: Document) -> Study:
         output=read_output(file, scope, time.end),
         inputs=scope.inputs,
     )
+    check_motion(model, formulas(study, Role.ALL))
+    if study.output.front and not isinstance(model.motion, Growth):
+        raise document.error(
+            ("output", "front"),
+            f"cannot be tracked under this {dotted(model.motion.key)}, since distances then grow "
+            "by no one given factor. Remove it, and follow the spread at probes.",
+        )
     check_places(model, study.output.integrals)
     if domain:
         check_roads(model, [road.name for road in study.roads])
@@ -128,8 +137,13 @@ def check_dimension(study: Study, dimension: int) -> None:
         if term.has_direction
     }
     vectors |= {("output", "probes", name): point for name, point in study.output.probes.items()}
-    if model.growth.center:
-        vectors["growth", "center"] = model.growth.center
+    vectors |= model.motion.vectors
+    if dimension > 1 and isinstance(model.motion, DrivenGrowth) and model.motion.is_local:
+        raise study.document.error(
+            model.motion.key,
+            "varies from place to place, which only a line can follow. In 2D, put the "
+            "compartments and the position inside mean() or total(), or give a `map`.",
+        )
     for key, vector in vectors.items():
         if len(vector) != dimension:
             raise study.document.error(

@@ -119,7 +119,7 @@ def line_section(study: Study, dimension: int, x: float, y: float = 0.0) -> Cros
     motionless = tuple(replace(c, terms=tuple(c.local_terms)) for c in model.compartments)
     one_cell = replace(
         study,
-        model=replace(model, compartments=motionless, growth=Growth(model.growth.rho)),
+        model=replace(model, compartments=motionless, motion=Growth(_growth(model).rho)),
         domain=Interval((0.0, 1.0)),
         roads=(),
         solver=replace(study.solver, size=1.0, degree=1, max_nodes=1),
@@ -147,11 +147,11 @@ def strip_section(study: Study, x: float, far_y: float | None = None) -> CrossSe
         return replace(compartment, terms=tuple(term.across_front() for term in terms))
 
     compartments = tuple(map(across, model.compartments))
-    growth = Growth(model.growth.rho, model.growth.center[1:])
+    growth = Growth(_growth(model).rho, _growth(model).center[1:])
     inhabited = {compartment.road for compartment in model.compartments}
     on_interval = replace(
         study,
-        model=replace(model, compartments=compartments, growth=growth),
+        model=replace(model, compartments=compartments, motion=growth),
         domain=Interval(strip_limits(study, axis=1)),
         roads=tuple(road_in_section(study, r) for r in study.roads if r.name in inhabited),
         inputs=study.inputs.emptied(),
@@ -237,3 +237,9 @@ def _movement_of(model: Model) -> dict[str, list[Movement]]:
             if term.on_front(_K) is None:
                 raise model.origin.error(term.key, f"has no linear speed. {TRACK_INSTEAD}")
     return {compartment.name: compartment.movement for compartment in model.compartments}
+
+
+def _growth(model: Model) -> Growth:
+    """Return the motion of a model, which `speed` has made sure is a single factor."""
+    assert isinstance(model.motion, Growth)
+    return model.motion

@@ -116,7 +116,7 @@ class Dispersion:
         names = self.section.study.model.names
         formulas = system.own_formulas([self.section.diffusivity(name) for name in names])
         peaks = [
-            system.peaks(formulas.values(t, self.state.at(t))) / system.rho(t) ** 2
+            system.peaks(formulas.values(t, self.state.at(t))) / system.model.rho.value(t) ** 2
             for t in self.regime.times
         ]
         return np.asarray(np.max(peaks, axis=0))

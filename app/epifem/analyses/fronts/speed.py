@@ -26,6 +26,7 @@ from epifem.analyses.products import Columns, tables_among
 from epifem.analyses.result import Result
 from epifem.errors import StudyError
 from epifem.model.model import Model
+from epifem.model.motion import Growth
 from epifem.model.regime import frozen_warnings
 from epifem.parallel import on_root
 from epifem.refinement.accuracy import Refined
@@ -121,6 +122,12 @@ def speed(
 def _checked_front_problem(problem: Problem) -> FrontProblem:
     """Pose the question of a front, or refuse a study whose fronts have no single speed."""
     study = problem.study
+    if not isinstance(study.model.motion, Growth):
+        raise study.document.error(
+            study.model.motion.key,
+            "does not stretch all the land by one given factor, so a front has no single speed. "
+            "Give growth.rho as one formula, or follow the spread with `epifem run`.",
+        )
     if study.inputs.surfaces and not study.domain:
         key = next(iter(study.inputs.surfaces))
         raise study.document.error(key, "needs a [domain] to lie on. Add one.")

@@ -8,7 +8,7 @@ too large, the search is repeated with more accurate solves.
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -119,7 +119,7 @@ def critical(problem: Problem, key: str, between: tuple[float, float]) -> Critic
     low, high = sorted(map(float, between))
     if not -np.inf < low < high < np.inf:
         raise StudyError("--between needs two different numbers.")
-    growth = _GrowthCurve(problem, key)
+    growth = _GrowthCurve(replace(problem, allows_unbounded=True), key)
     upper = _end_of_bracket(growth, low, high)
     is_rising = growth(low) < growth(upper)
     root, error = _root(growth, low, upper)

@@ -9,6 +9,7 @@ import math
 import time
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
@@ -27,11 +28,13 @@ from epifem.arrays import Floats
 from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.model.regime import frozen_warnings
+from epifem.model.unbounded import dilution, far_field_warnings
 from epifem.parallel import anywhere, largest
 from epifem.refinement.accuracy import Refined, refine
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
+from epifem.refinement.ranges.extrapolation import sharpened, sharpened_quantities
 from epifem.solvers.spectra.principal import normalised
 from epifem.study.study import Study, require_compartments
 
@@ -120,6 +123,7 @@ def r0(problem: Problem, with_sensitivity: bool = False) -> R0Result:
     `with_sensitivity` adds the derivatives by the parameters, and the field of leverage.
     """
     began = time.perf_counter()
+    problem = dataclasses.replace(problem, allows_unbounded=True)
     study, at = problem.study, problem.at
     refined = invade(problem, UpTo.SENSITIVITY if with_sensitivity else UpTo.R0)
     outcome = refined.outcome
@@ -133,11 +137,15 @@ def r0(problem: Problem, with_sensitivity: bool = False) -> R0Result:
         error = max(error, _LEAST_SENSITIVITY_ERROR)
     instability = instability_warnings(problem, outcome.state)
     warnings = instability + outcome.warnings + refined.warnings + frozen_warnings(study.model, at)
+    verdict = _verdict(threshold, refined.error or _SOLVER_ERROR)
+    if problem.is_unbounded:
+        verdict += _limit_in_words(problem)
+        warnings += far_field_warnings(study.model)
     return R0Result(
         r0=threshold.r0,
         growth_rate=threshold.growth_rate if math.isfinite(threshold.growth_rate) else None,
         regime=problem.regime.name,
-        verdict=NO_VERDICT if instability else _verdict(threshold, refined.error or _SOLVER_ERROR),
+        verdict=NO_VERDICT if instability else verdict,
         at=at,
         sensitivity=outcome.derivatives if with_sensitivity else None,
         elasticity=elasticities if with_sensitivity else None,
@@ -155,10 +163,26 @@ def invade(problem: Problem, up_to: UpTo) -> Refined[R0Outcome]:
     infected_rows(problem.study.model)  # which refuses a model that has none
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
-    refined = refine(problem, lambda resolution: _solve(problem, samples, resolution, up_to))
+    solve = partial(_solve, problem, samples, up_to=up_to)
+    refined = refine(problem, solve, _sharpened)
     threshold, state = refined.outcome.threshold, refined.outcome.state
     rate_error = threshold.solver_error + state.looseness * threshold.removal
     return with_looseness(refined, _relative(threshold, rate_error), problem.study.solver.goal)
+
+
+def _sharpened(fine: R0Outcome, coarse: R0Outcome) -> R0Outcome:
+    """Extrapolate the numbers of an outcome to a range with a sharp edge."""
+    threshold = dataclasses.replace(
+        fine.threshold,
+        r0=sharpened(fine.threshold.r0, coarse.threshold.r0),
+        growth_rate=sharpened(fine.threshold.growth_rate, coarse.threshold.growth_rate),
+    )
+    return dataclasses.replace(
+        fine,
+        threshold=threshold,
+        derivatives=sharpened(fine.derivatives, coarse.derivatives),
+        quantities=sharpened_quantities(fine.quantities, coarse.quantities),
+    )
 
 
 def _relative(threshold: Threshold, rate_error: float) -> float:
@@ -193,18 +217,19 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution, up_to: Up
             derivatives = dict.fromkeys(model.numbers)
             if threshold.r0:
                 baseline = Baseline(
-                    problem, system, long_run, state.at, tolerance, threshold.r0, threshold.mode
+                    problem, system, long_run, state.at, resolution, threshold.r0, threshold.mode
                 )
                 response = sensitivity(baseline)
                 derivatives = response.derivatives
                 values[LEVERAGE] = response.leverage
             warnings += _sensitivity_warnings(derivatives)
 
-        steps = "adaptive" if state.is_stepped or long_run.is_stepped else "none"
+        has_run = bool(problem.lead_up and problem.at)
+        steps = "adaptive" if state.is_stepped or long_run.is_stepped or has_run else "none"
         quantities = _quantities(problem.study, threshold, derivatives, steps)
         needs = needs_of_invasion(invasion, threshold, state.at, problem.regime)
         quantities = dataclasses.replace(quantities, needs=needs)
-        fields = fields_of(system, regime.t, values, roads)
+        fields = fields_of(system, regime.t, values, roads, state.at(regime.t))
         fields = dataclasses.replace(fields, t=problem.at or 0.0)
         return R0Outcome(threshold, state, derivatives, fields, quantities, warnings)
 
@@ -215,11 +240,12 @@ def _nodal_values(
     """Return by name the densities of the mode and of the hosts, and the road that each is on."""
     system, model = invasion.system, invasion.system.model
     names = [model.names[row] for row in invasion.rows]
-    mode = threshold.mode.reshape(invasion.is_fixed.shape) / system.volumes(t)[invasion.rows]
+    hosts = state.at(t)
+    mode = threshold.mode.reshape(invasion.is_fixed.shape) / system.volumes(t, hosts)[invasion.rows]
     values = dict(zip(names, normalised(mode, system.comm), strict=True))
     roads = {c.name: c.road for c in model.compartments}
-    for compartment, density in zip(model.compartments, state.at(t), strict=True):
-        if compartment.name in state.known and not compartment.infected:
+    for compartment, density in zip(model.compartments, hosts, strict=True):
+        if compartment.name in state.known and not (compartment.infected or compartment.is_hidden):
             label = f"{compartment.name} (disease-free)"
             values[label] = density
             roads[label] = compartment.road
@@ -272,6 +298,16 @@ def _sensitivity_warnings(derivatives: dict[str, float | None]) -> tuple[str, ..
     return (
         f"There is no sensitivity to {', '.join(lacking)}: R0 is zero or not defined, "
         "or any change makes the study invalid or moves the lines of a road.",
+    )
+
+
+def _limit_in_words(problem: Problem) -> str:
+    """Say what the numbers mean on a habitat that grows without bound."""
+    model = problem.study.model
+    rate = model.coefficient(dilution(model, problem.habitat.dimension)).value(math.inf)
+    return (
+        " That is its density in the limit of a habitat that grows without bound, where movement "
+        f"has faded and growth dilutes at the rate {rate:.3g}."
     )
 
 

@@ -23,6 +23,7 @@ from epifem.geometry.barriers.following import following_barriers
 from epifem.geometry.morph import maps_roads, morph
 from epifem.model.compartment import Role
 from epifem.model.model import Model
+from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 
 # A parameter is changed by this share of itself, or by the second number if it is zero. A shorter
@@ -36,6 +37,8 @@ _NOISE_SHARE_OF_R0 = 1e-7
 # If they do not, it is divided by this factor, and up to this many steps are tried.
 _SHORTENING = 10
 _MOST_STEPS = 4
+# A run that finds the land has steps at least this tight, since their errors do not cancel.
+_LEAD_UP_TOLERANCE = 1e-9
 
 # The two points of each difference formula, in steps from the parameter's value.
 _CENTRAL = (1, -1)
@@ -52,7 +55,7 @@ class Baseline:
         system: Its system, which must still be open.
         long_run: The methods with which R0 was found.
         hosts: The disease-free densities.
-        tolerance: The relative error of time steps.
+        resolution: That of the system.
         r0: Its R0, which must be above zero.
         mode: The mode of R0.
     """
@@ -61,7 +64,7 @@ class Baseline:
     system: System
     long_run: LongRun
     hosts: DensitiesAt
-    tolerance: float
+    resolution: Resolution
     r0: float
     mode: Floats
 
@@ -85,9 +88,13 @@ def sensitivity(baseline: Baseline) -> Sensitivity:
     """Differentiate the R0 of a `baseline` by each parameter that is a number. Collective."""
     system, study, regime = baseline.system, baseline.problem.study, baseline.problem.regime
     first_order = baseline.long_run.first_order(baseline.hosts, baseline.r0, baseline.mode)
-    integral = system.volume_factors(regime.t)[0] * system.space.integral(first_order.leverage)
-    leverage = first_order.leverage * (baseline.r0 / integral)
-    unchanged = first_order.estimate(system, baseline.hosts, regime)
+    volume = system.stretch.volume(None, regime.t, baseline.hosts(regime.t))
+    integral = system.space.integral(first_order.leverage)
+    leverage = first_order.leverage * (baseline.r0 / integral) / volume
+    if baseline.problem.lead_up:  # whose run is made again with the steps of the changed ones
+        unchanged = _estimate_of(baseline, first_order, baseline.problem, None)
+    else:
+        unchanged = first_order.estimate(system, baseline.hosts, regime)
 
     def change_in_r0(name: str, value: float) -> float:
         return _estimate_with(baseline, first_order, name, value) - unchanged
@@ -139,12 +146,25 @@ def _estimate_with(baseline: Baseline, first_order: FirstOrder, name: str, value
     space = baseline.system.space
     before, after = (problem.meshes.fences.diffusivities(space.mesh) for problem in (old, new))
     motion = following_barriers(space.mesh, before, after, motion)
-    model = new.model_on(space)
-    with moved(space, motion), System(model, space) as system:
+    return _estimate_of(baseline, first_order, new, motion)
+
+
+def _estimate_of(
+    baseline: Baseline,
+    first_order: FirstOrder,
+    new: Problem,
+    motion: Callable[[Floats], Floats] | None,
+) -> float:
+    """Estimate the R0 of a `new` problem on the baseline's cells, after any `motion` of theirs."""
+    old, space, resolution = baseline.problem, baseline.system.space, baseline.resolution
+    edge_size = old.meshes.edge_size(resolution.level)
+    tolerance = min(resolution.tolerance, _LEAD_UP_TOLERANCE)
+    with moved(space, motion), new.system_on(space, None, edge_size, tolerance) as system:
         hosts = baseline.hosts
-        if motion or new.regime != old.regime or _hosts_differ(model, baseline.system.model):
+        is_elsewhere = motion or new.lead_up or new.regime != old.regime
+        if is_elsewhere or _hosts_differ(system.model, baseline.system.model):
             near = hosts(old.regime.t)
-            hosts = disease_free_state(system, new, baseline.tolerance, near=near).at
+            hosts = disease_free_state(system, new, resolution.tolerance, near=near).at
         return first_order.estimate(system, hosts, new.regime)
 
 
@@ -155,6 +175,6 @@ def _hosts_differ(first: Model, second: Model) -> bool:
         formulas = [*background(model).formulas(Role.DYNAMICS | Role.INITIAL)]
         formulas += model.formulas(Role.DISEASE_FREE)
         coefficients = [model.coefficient(formula) for _, formula in formulas]
-        return model.schedules, model.growth, coefficients
+        return model.schedules, model.motion, coefficients
 
     return inputs(first) != inputs(second)

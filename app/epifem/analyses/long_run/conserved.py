@@ -40,9 +40,10 @@ def conserved_sums(samples: Samples) -> Invariants:
     changes = _sampled_changes(samples)
     is_still = np.array([not any_acts([*c.movement]) for c in compartments])
     is_closed = np.array([not any_acts(leaks(c)) for c in compartments])
-    nodal = _left_null_space(changes, is_still)
+    is_density = np.array([not c.is_hidden for c in compartments])
+    nodal = _left_null_space(changes, is_still & is_density)
     # A sum of compartments that all stay put is left out, since it is already kept at each node.
-    overall = [w for w in _left_null_space(changes, is_closed) if w[~is_still].any()]
+    overall = [w for w in _left_null_space(changes, is_closed & is_density) if w[~is_still].any()]
     positive = [
         row for row, c in enumerate(compartments) if is_still[row] and samples.vanishes(c.gain, [c])
     ]

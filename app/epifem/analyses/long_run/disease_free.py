@@ -90,8 +90,8 @@ def background(model: Model) -> Model:
     """
     uninfected = model.given(_prescribed(model))
     roles = Role.DYNAMICS | Role.NEW_INFECTIONS
-    formulas = (formula for c in model.infected for _, formula in c.formulas(roles))
-    needed = uninfected.dependencies(formulas)
+    formulas = [formula for c in model.infected for _, formula in c.formulas(roles)]
+    needed = uninfected.dependencies(formulas + [c.symbol for c in model.motion.unknowns])
     return uninfected.given({u: S.Zero for u in uninfected.state if u not in needed})
 
 
@@ -220,6 +220,8 @@ def _settle(
 def _stays_uniform(system: System, start: Floats) -> bool:
     """Tell whether the amounts `start` are uniform, and nothing in a system makes them uneven."""
     model = system.model
+    if model.nodal or not model.motion.is_uniform:
+        return False
     for c in model.compartments:
         local = [*(term.gain for term in c.local_terms), *(value for _, value in c.pulses)]
         only_diffuses = all(isinstance(term, Diffusion) or not term.acts() for term in c.movement)
@@ -235,7 +237,7 @@ def _require_no_source(system: System, events: list[int], t: float, densities: F
     model = system.model
     infected = [row for row, c in enumerate(model.compartments) if c.infected]
     seeded = densities + _SEED * max(system.peaks(densities).max(), _LEAST_DENSITY)
-    on_boundary = system.densities(t, np.zeros(system.size))
+    on_boundary = system.densities(t, system.amounts(t, densities))
     for formulas in (system.reactions, *(system.events[number] for number in events)):
         gains = np.where(system.is_fixed, on_boundary, formulas.values(t, densities))
         seeded_gains = system.peaks(np.nan_to_num(formulas.values(t, seeded)))

@@ -88,8 +88,9 @@ def peclet_numbers(
     for compartment, term in drifts:
         formulas = system.formulas([compartment.diffusivity, *term.formulas()])
         for t in times:
-            diffusion, *velocity = formulas.values(t, densities_at(t))
-            speed = system.rho(t) * np.linalg.norm(velocity, axis=0)
+            densities = densities_at(t)
+            diffusion, *velocity = formulas.values(t, densities)
+            speed = system.stretches(t, densities) * np.linalg.norm(velocity, axis=0)
             with np.errstate(divide="ignore", invalid="ignore"):
                 steepest = np.fmax(steepest, speed / np.abs(diffusion))
     # Where nobody diffuses, no cells would be small enough.

@@ -117,7 +117,7 @@ def _seeded(
     if not infected:
         return start
     peaks = system.peaks(start)
-    host_peak = np.delete(peaks, infected).max(initial=0.0) or 1.0
+    host_peak = np.delete(peaks * system.is_population, infected).max(initial=0.0) or 1.0
     if is_large:
         seed = _LARGE_SEED_SHARE * host_peak
     elif peaks[infected].any():

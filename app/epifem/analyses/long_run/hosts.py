@@ -102,7 +102,7 @@ class _HostsCheck:
     def _passes_comparison(self) -> bool:
         system, model, at = self._system, self._system.model, self._at
         formulas = (f for terms in self._movement for term in terms for f in term.formulas())
-        if any(model.explicit(formula).has(*model.state) for formula in formulas):
+        if model.motion.unknowns or any(model.explicit(f).has(*model.state) for f in formulas):
             return False
         sizes = system.peaks(self._highest)
         test = ComparisonTest(system, np.where(sizes > 0, sizes, 1.0), self._is_held)
@@ -118,7 +118,8 @@ class _HostsCheck:
             _velocity(terms) * symbol if self._is_endless else S.Zero
             for terms, symbol in zip(self._movement, system.model.state, strict=True)
         ]
-        return Ripples(system, self._at, self._times, self._is_held, diffusivities, fluxes)
+        is_held = self._is_held | system.is_hidden[:, None]
+        return Ripples(system, self._at, self._times, is_held, diffusivities, fluxes)
 
     def _growing_ripple(self, ripples: Ripples) -> str | None:
         """Describe the fastest ripple among those that the mesh cannot show, if it grows.
@@ -140,12 +141,13 @@ class _HostsCheck:
         largest_weight = float(largest(space.comm, space.weights.max(initial=0.0)))
         spacing = largest_weight ** (1 / space.dimension)
         least = max(_RESOLVED_PHASE / spacing, math.pi / self._problem.habitat.extent)
-        return float(least / self._system.rho(self._times[0]))
+        stretches = self._system.stretches(self._times[0], self._at(self._times[0]))
+        return float(least / largest(space.comm, stretches.max(initial=0.0)))
 
     def _is_cleared_by(self, ripples: Ripples) -> bool:
         """Tell whether all changes are ripples whose rates are known exactly, and none grows."""
         system = self._system
-        if self._long_run.is_stepped or not ripples.is_uniform:
+        if self._long_run.is_stepped or system.is_hidden.any() or not ripples.is_uniform:
             return False
         has_drift = any(t.has_direction and t.acts() for terms in self._movement for t in terms)
         if has_drift or anywhere(system.comm, system.is_fixed):

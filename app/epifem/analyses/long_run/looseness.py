@@ -52,5 +52,5 @@ def ceiling_error(problem: Problem, system: System, amounts: Floats) -> float:
         return 0.0
     slopes = system.linearise(problem.regime.t, amounts).blocks.diagonal()
     slopes = np.where(system.is_fixed | ~np.isfinite(slopes), 0.0, np.abs(slopes))
-    rate = (system.totals(0.0, slopes) / system.measures(0.0)).max()
+    rate = (system.sums(slopes) / [region.measure for region in system.regions]).max()
     return float(_UNMIXED * rate * problem.habitat.extent**2 / problem.diffusion_ceiling)

@@ -73,11 +73,10 @@ class PeriodicOrbit:
         """Average each compartment's total over the last period that was run."""
         system, trajectory = self.equations.system, self.equations.trajectory
         mean_amounts = sum(
-            weight * system.volumes(t) * system.densities(t, trajectory.at(t))
+            weight * system.with_fixed_values(t, trajectory.at(t))
             for t, weight in trajectory.quadrature()
         )
-        # Amounts already hold the habitat's growth, so they are added up as at t = 0.
-        return system.totals(0.0, np.asarray(mean_amounts))
+        return system.sums(np.asarray(mean_amounts))
 
 
 class PeriodicLongRun:

@@ -4,10 +4,12 @@ import dataclasses
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from epifem.analyses.extent import Extent
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.long_run.conserved import conserved_sums
 from epifem.analyses.long_run.disease_free import disease_free_state, left_out_warnings
@@ -28,6 +30,7 @@ from epifem.refinement.accuracy import refine
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
+from epifem.refinement.ranges.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.watching.watch import Watch
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.search import Equations, NoEquilibrium
@@ -54,6 +57,7 @@ class SteadyResult(FieldsResult):
         probes: The densities at each probe.
         integrals: The value of each of the study's integrals.
         mean_totals: For an orbit, the totals averaged over a period.
+        habitat: If the habitat moves, its `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
         stable: Whether no small change to the state grows.
         eigenvalue: For a steady state, the real and imaginary parts of the leading eigenvalue.
         multiplier: For an orbit, those of the leading Floquet multiplier.
@@ -71,6 +75,7 @@ class SteadyResult(FieldsResult):
     probes: dict[str, dict[str, float]]
     integrals: dict[str, float]
     mean_totals: dict[str, float] | None = dataclasses.field(metadata={"optional": True})
+    habitat: Extent | None = dataclasses.field(default=None, metadata={"optional": True})
     stable: bool = False
     eigenvalue: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
     multiplier: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
@@ -101,7 +106,7 @@ def steady(problem: Problem, disease_free: bool = False) -> SteadyResult:
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
     sums = conserved_sums(samples)
-    refined = refine(problem, lambda resolution: _solve(problem, sums, resolution, disease_free))
+    refined = refine(problem, partial(_solve, problem, sums, disease_free=disease_free), _sharpened)
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result
 
@@ -124,7 +129,7 @@ def _solve(
         long_run = long_run_of(problem, system, tolerance)
         gauges = Gauges(system, problem.study)
         start = initial = problem.initial(system)
-        is_stepped = long_run.is_stepped
+        is_stepped = long_run.is_stepped or problem.lead_up is not None
         if sums and _may_change_sums(model):
             start = run_between(system, initial, 0.0, long_run.lead_in(model), tolerance)
             is_stepped = True
@@ -172,6 +177,16 @@ def _solve(
     steps = "adaptive" if is_stepped else "none"
     quantities = QuantitiesOfInterest(values, floors, steps, doubt, needs=needs)
     return _SteadyOutcome(result, quantities, looseness)
+
+
+def _sharpened(fine: _SteadyOutcome, coarse: _SteadyOutcome) -> _SteadyOutcome:
+    """Extrapolate the numbers of an outcome to a range with a sharp edge."""
+    if fine.result.endemic != coarse.result.endemic:
+        return fine
+    names = ("totals", "probes", "integrals")
+    numbers = {n: sharpened(getattr(fine.result, n), getattr(coarse.result, n)) for n in names}
+    quantities = sharpened_quantities(fine.quantities, coarse.quantities)
+    return replace(fine, result=replace(fine.result, **numbers), quantities=quantities)
 
 
 def _may_change_sums(model: Model) -> bool:
@@ -234,6 +249,7 @@ def _after_recovery(system: System, sums: Invariants, start: Floats) -> Floats:
         return np.where(is_infected[:, None], 0.0, amounts).ravel()
     footholds = _FOOTHOLD * amounts[is_infected].sum(axis=0)
     uninfected = np.where(is_infected[:, None] | system.is_away, 0.0, amounts + footholds)
+    uninfected[system.is_hidden] = amounts[system.is_hidden]
     return sums.with_sums_of(system, uninfected.ravel(), start)
 
 
@@ -257,14 +273,16 @@ def _measured(
     """Return a state's result without its stability, and the values and floors of its errors."""
     system, t = equilibrium.equations.system, problem.regime.t
     residual = _relative_residual(equilibrium.equations, amounts, start)
-    highest = np.maximum(system.peaks(amounts), system.peaks(start)) / system.volumes(t)[:, 0]
+    volumes = system.volumes(t, amounts)
+    highest = np.maximum(*(system.peaks(system.rows(some) / volumes) for some in (amounts, start)))
     densities = system.densities(t, amounts)
     snapshot = gauges.read(t, densities)
     values, floors = gauges.quantities(t, densities, highest)
     mean_totals = equilibrium.mean_totals()  # of the period that the residual has just run
     named_means = None
     if mean_totals is not None:
-        named_means = dict(zip(problem.model.names, mean_totals.tolist(), strict=True))
+        mean_totals = mean_totals[system.is_population]
+        named_means = dict(zip(problem.study.model.names, mean_totals.tolist(), strict=True))
         values = np.append(values, mean_totals)
         floors = np.append(floors, floors[: len(mean_totals)])  # the totals come first
     result = SteadyResult(
@@ -274,6 +292,7 @@ def _measured(
         probes=snapshot.probes,
         integrals=snapshot.integrals,
         mean_totals=named_means,
+        habitat=gauges.habitat(t, densities),
         residual=residual,
         nodes=system.space.node_count,
         products={"fields": replace(gauges.fields(t, densities), t=problem.at or 0.0)},

@@ -142,7 +142,7 @@ class SteadyLongRun:
             amounts = settle(system, start, lead_in, t, self._tolerance)
 
         densities = system.densities(t, amounts)
-        levels = system.totals(t, densities) / system.measures(t)
+        levels = system.totals(t, densities) / system.measures(t, densities)
         if not depends_on_path:
             ranges = np.ptp(system.ranges(densities), axis=0)
             if (ranges <= _UNIFORM * abs(levels)).all():

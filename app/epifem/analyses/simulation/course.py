@@ -44,7 +44,8 @@ class Course:
         self._system = solve.stepper.system
         self._output_times = solve.study.output.times
         self._end = self._output_times[-1]
-        self._pending_outputs = deque(self._output_times if solve.is_shown else (0.0, self._end))
+        has_outputs = solve.is_shown or solve.problem.has_layer
+        self._pending_outputs = deque(self._output_times if has_outputs else (0.0, self._end))
 
     @property
     def spoilers(self) -> tuple[str, ...]:

@@ -99,6 +99,6 @@ class Differences(LostDigits):
 def _differences(system: System) -> list[Expr]:
     """List the sums in the rates that use the compartments and subtract something."""
     model = system.model
-    rates = (model.explicit(c.rate) for c in model.compartments if not c.is_tally)
+    rates = (model.explicit(c.rate) for c in model.compartments if not (c.is_tally or c.is_hidden))
     sums = {part for rate in rates for part in rate.atoms(Add) if part.has(*model.state)}
     return sorted((s for s in sums if any(a.could_extract_minus_sign() for a in s.args)), key=str)

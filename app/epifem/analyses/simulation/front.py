@@ -94,7 +94,7 @@ class FrontTracker(Watcher):
         """
         self._sample_until(t)
         self._extend_reach(t, densities[self._row])
-        return self._system.rho(t) * self._reach if self._began <= t else math.nan
+        return self._system.model.rho.value(t) * self._reach if self._began <= t else math.nan
 
     def finish_step(self, step: Step) -> None:
         self._sample_until(step.t)
@@ -134,7 +134,7 @@ class FrontTracker(Watcher):
         is_beyond_origin = system.regions[self._row].holds & ~is_in_origin
         room = self._greatest_distance(system.space.points[is_beyond_origin])
         samples = np.reshape(self._samples, (-1, 2))
-        return fit_speed(samples, room, self._stepper.t, self._time, system.rho)
+        return fit_speed(samples, room, self._stepper.t, self._time, system.model.rho.value)
 
     def _pairs_of_neighbours(self) -> Indices:
         """List the neighbouring nodes where the compartment lives, with a column for each pair."""

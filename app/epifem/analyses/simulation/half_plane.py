@@ -56,7 +56,7 @@ class HalfPlaneEdges(Watcher):
         self._extremes = extremes
         self._strips = _strips(system.space.points, domain)
         infected = np.flatnonzero([c.infected for c in system.model.compartments])
-        self._rows = infected if len(infected) else np.flatnonzero(~system.is_tally)
+        self._rows = infected if len(infected) else np.flatnonzero(system.is_population)
         peaks = system.peaks(start)[self._rows]
         is_present = (self._peaks_in_strips(start) >= _PRESENT_AT_START * peaks) & (peaks > 0)
         if not len(infected):

@@ -37,7 +37,7 @@ class LostDigits(Watcher, ABC):
         self.system = solve.stepper.system
         self.growth = solve.error_growth
         self.errors: Floats | None = None
-        self.can_err = ~self.system.is_fixed & ~self.system.is_tally[:, None]
+        self.can_err = ~self.system.is_fixed & self.system.is_population[:, None]
         self._key = key
         self._looked_at = self._last_time = solve.stepper.t
         self._steps_unseen = 0

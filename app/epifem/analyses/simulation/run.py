@@ -5,10 +5,10 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
+from epifem.analyses.extent import Extent
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
@@ -19,11 +19,11 @@ from epifem.analyses.simulation.troughs import TroughMatters
 from epifem.analyses.simulation.watcher import Findings, Solve
 from epifem.errors import NumericalError
 from epifem.fem.space.space import Space
-from epifem.model.timeline import Timeline
 from epifem.refinement.accuracy import refine
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
+from epifem.refinement.ranges.extrapolation import partner_of, sharpened_quantities
 from epifem.refinement.scout import scout
 from epifem.solvers.time.error_growth import ErrorGrowth
 from epifem.solvers.time.stepper import Control, Stepper, is_reached
@@ -47,6 +47,8 @@ class RunResult(FieldsResult):
         maximum: Each compartment's highest density over the whole run.
         front_speed: The fitted speed of output.front, or None if it has none.
         front_position: The physical distance that the front has come, or None if it never began.
+        habitat: If the habitat moves, its final `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
+        range: If there is a range, the same of it, with its `pieces` and its risk index `r0`.
         steps: The number of time steps in the solve that gave this result.
         nodes: The number of nodes in that solve.
         error: The estimated relative error of the final totals, probes and integrals, or None if
@@ -64,6 +66,8 @@ class RunResult(FieldsResult):
     maximum: dict[str, float]
     front_speed: float | None = None
     front_position: float | None = None
+    habitat: Extent | None = None
+    range: Extent | None = None
     steps: int
     nodes: int
     error: float | None = None
@@ -73,10 +77,15 @@ class RunResult(FieldsResult):
 
 @dataclass(frozen=True, eq=False)
 class _RunOutcome:
-    """What one solve gives: its `quantities` of interest, and a `result` if it was shown."""
+    """What one solve gives: its `quantities` of interest, and a `result` if it was shown.
+
+    With a range, it also has its watchers, and its quantities as they were before extrapolation.
+    """
 
     result: RunResult | None
     quantities: QuantitiesOfInterest
+    roster: Roster | None = None
+    raw: QuantitiesOfInterest | None = None
 
 
 def run(
@@ -103,7 +112,7 @@ def run(
     require_compartments(study)
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
-    Timeline(study.model).check_growth(study.time.end)
+    problem.check_motion(study.time.end)
     checkpoints = checkpoints or Checkpoints()
     problem = replace(problem, stored_meshes=checkpoints.meshes, planned_end=checkpoints.first_end)
     scout(problem)
@@ -121,7 +130,7 @@ def _refined_run(
     problem: Problem, observers: Sequence[Observer], checkpoints: Checkpoints, follows_troughs: bool
 ) -> RunResult:
     """Make the solves that the accuracy needs, and return the result with its error. Collective."""
-    simulate = partial(_simulate, problem, observers, checkpoints)
+    simulate = _Simulations(problem, observers, checkpoints)
     tried: list[Resolution] = []
 
     def solve(resolution: Resolution) -> _RunOutcome:
@@ -148,14 +157,50 @@ def _refined_run(
     return replace(result, error=refined.error, warnings=warnings)
 
 
+class _Simulations:
+    """The solves of a run. With a range, each is extrapolated with its partner. Collective."""
+
+    def __init__(
+        self, problem: Problem, observers: Sequence[Observer], checkpoints: Checkpoints
+    ) -> None:
+        self._problem, self._observers, self._checkpoints = problem, observers, checkpoints
+        self._made: dict[Resolution, _RunOutcome] = {}
+
+    def __call__(self, resolution: Resolution, is_shown: bool) -> _RunOutcome:
+        return self._solve(resolution, is_shown, self._checkpoints)
+
+    def _solve(self, resolution: Resolution, is_shown: bool, kept: Checkpoints) -> _RunOutcome:
+        problem = self._problem
+        if not problem.has_layer:
+            return _simulate(problem, self._observers, kept, resolution, is_shown)
+        partner = self._partner(resolution)
+        outcome = _simulate(problem, self._observers, kept, resolution, is_shown, partner)
+        self._made[replace(resolution, is_candidate=False)] = outcome
+        return outcome
+
+    def _partner(self, resolution: Resolution) -> _RunOutcome | None:
+        wider = partner_of(resolution, self._problem.meshes.is_refined)
+        if wider is None:
+            return None
+        outcome = self._made.get(wider) or self(wider, is_shown=False)
+        assert outcome.roster
+        if outcome.roster.snapshots.raw.keys() >= set(self._problem.study.output.times):
+            return outcome
+        return self._solve(wider, False, Checkpoints())  # it was resumed with other output times
+
+
 def _simulate(
     problem: Problem,
     observers: Sequence[Observer],
     checkpoints: Checkpoints,
     resolution: Resolution,
     is_shown: bool,
+    partner: _RunOutcome | None = None,
 ) -> _RunOutcome:
-    """Make one solve, from its checkpoint if it has one that can be used. Collective."""
+    """Make one solve, from its checkpoint if it has one that can be used. Collective.
+
+    Its numbers are extrapolated with those of any `partner`.
+    """
     study = problem.study
     end = study.output.times[-1]
     model = problem.model.with_tallies(study.output.integrals)
@@ -175,8 +220,8 @@ def _simulate(
             Stepper(system, amounts, control, saved.t if saved else 0.0) as stepper,
             closing(ErrorGrowth(system)) as error_growth,
         ):
-            solve = Solve(study, stepper, error_growth, Gauges(system, study), is_shown)
-            roster = Roster(solve, initial, observers)
+            solve = Solve(problem, stepper, error_growth, Gauges(system, study), is_shown)
+            roster = Roster(solve, initial, observers, partner.roster if partner else None)
             del initial, amounts  # the stepper has its own copy, and these are large
             course = Course(solve, roster.watchers)
             if saved:
@@ -191,17 +236,20 @@ def _simulate(
             lowest = roster.extremes.minimum
             highest = np.maximum(np.abs(lowest), np.abs(roster.extremes.maximum))
             values, floors = solve.gauges.quantities(end, final, highest, lowest)
-            steps = "fixed" if control.step else "adaptive"
-            return _RunOutcome(
-                _result(course.findings(final), stepper) if is_shown else None,
-                QuantitiesOfInterest(
-                    values,
-                    floors,
-                    steps,
-                    is_spoilt=bool(course.spoilers),
-                    needs=roster.unresolved.needs(),
-                ),
+            if roster.range:
+                values, floors = map(np.append, (values, floors), roster.range.quantities())
+            quantities = QuantitiesOfInterest(
+                values,
+                floors,
+                "fixed" if control.step else "adaptive",
+                is_spoilt=bool(course.spoilers),
+                needs=roster.unresolved.needs(),
             )
+            result = _result(course.findings(final), stepper) if is_shown else None
+    if not roster.range:
+        return _RunOutcome(result, quantities)
+    sharp = sharpened_quantities(quantities, partner.raw) if partner and partner.raw else quantities
+    return _RunOutcome(result, sharp, roster, quantities)
 
 
 def _state_to_resume(

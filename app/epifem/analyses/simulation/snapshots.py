@@ -11,8 +11,10 @@ from epifem.analyses.simulation.course import Observer
 from epifem.analyses.simulation.cumulative import cumulative_integrals
 from epifem.analyses.simulation.front import FrontTracker
 from epifem.analyses.simulation.saved import Saved, SavedPart, decode_snapshot, encode_snapshot
-from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
+from epifem.analyses.simulation.watcher import Findings, Solve, Step, Watcher
 from epifem.arrays import Floats
+from epifem.refinement.ranges.extrapolation import sharpened
+from epifem.solvers.time.stepper import is_reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,39 +46,62 @@ class Snapshots(Watcher):
         solve: The solve that it watches.
         front: The tracker whose position goes into each snapshot, if there is one.
         observers: Those who are given each snapshot, if the solve is shown.
+        partner: The watcher of a finished solve whose range had a layer of twice the width.
 
     Attributes:
-        taken: The snapshots so far, earliest first.
+        taken: The snapshots so far, earliest first, extrapolated with those of any partner.
+        raw: The same without extrapolation, by time. It is empty unless there is a range.
+        tallies: Once the solve has ended, the total of each tally, without extrapolation.
     """
 
     def __init__(
-        self, solve: Solve, front: FrontTracker | None, observers: Sequence[Observer]
+        self,
+        solve: Solve,
+        front: FrontTracker | None,
+        observers: Sequence[Observer],
+        partner: "Snapshots | None",
     ) -> None:
         self._solve = solve
         self._front = front
         self._observers = observers if solve.is_shown else ()
+        self._partner = partner
         self.taken: list[Snapshot] = []
+        self.raw: dict[float, Snapshot] = {}
+        self.tallies = np.empty(0)
 
     def see_output(self, t: float, densities: Floats) -> None:
         gauges = self._solve.gauges
         position = self._front.position(t, densities) if self._front else None
         is_final = t == self._solve.study.output.times[-1]
         snapshot = replace(gauges.read(t, densities, is_final), front=position)
+        if self._solve.problem.has_layer:
+            self.raw[t] = snapshot
+        if self._partner:
+            snapshot = _sharpened(snapshot, self._partner.raw[t])
         self.taken.append(snapshot)
         for observer in self._observers:
             observer.record(snapshot, gauges.fields(t, densities))
 
+    def finish_step(self, step: Step) -> None:
+        system = self._solve.stepper.system
+        if is_reached(self._solve.study.output.times[-1], step.t):
+            # Each of output.integrals has a tally: a row of the state that adds it up in time.
+            self.tallies = system.totals(step.t, step.densities)[system.is_tally]
+
     def saved(self) -> SavedPart:
-        return SavedPart(numbers={"snapshots": [encode_snapshot(taken) for taken in self.taken]})
+        numbers = {"snapshots": [encode_snapshot(taken) for taken in self.taken]}
+        if self.raw:
+            numbers["raw_snapshots"] = [encode_snapshot(taken) for taken in self.raw.values()]
+        return SavedPart(numbers=numbers)
 
     def restore(self, saved: Saved) -> None:
         self.taken = [decode_snapshot(stored) for stored in saved.numbers["snapshots"]]
+        raw = map(decode_snapshot, saved.numbers.get("raw_snapshots", ()))
+        self.raw = {snapshot.t: snapshot for snapshot in raw}
 
     def findings(self, t: float, densities: Floats) -> Findings:
         solve, last = self._solve, self.taken[-1]
-        system = solve.stepper.system
-        # Each of output.integrals has a tally, which is a row of the state that adds it up in time.
-        tallies = system.totals(last.t, densities)[system.is_tally].tolist()
+        tallies = sharpened(self.tallies, self._partner.tallies if self._partner else None).tolist()
         history = _history(self.taken)
         cumulative, warnings = cumulative_integrals(
             solve.study, tallies, history.t, history.integrals
@@ -91,8 +116,20 @@ class Snapshots(Watcher):
         }
         if last.front is not None:
             attributes["front_position"] = None if np.isnan(last.front) else float(last.front)
+        if habitat := solve.gauges.habitat(last.t, densities):
+            attributes["habitat"] = habitat
         fields = solve.gauges.fields(last.t, densities)
         return Findings(attributes, {"fields": fields, **_tables(history)}, warnings)
+
+
+def _sharpened(fine: Snapshot, coarse: Snapshot) -> Snapshot:
+    """Extrapolate the numbers of a snapshot to a range with a sharp edge."""
+    return replace(
+        fine,
+        totals=sharpened(fine.totals, coarse.totals),
+        probes=sharpened(fine.probes, coarse.probes),
+        integrals=sharpened(fine.integrals, coarse.integrals),
+    )
 
 
 def _history(snapshots: Sequence[Snapshot]) -> History:

@@ -8,6 +8,7 @@ from epifem.analyses.gauges import Gauges
 from epifem.analyses.products import Product
 from epifem.analyses.simulation.saved import Saved, SavedPart
 from epifem.arrays import Floats
+from epifem.refinement.problem import Problem
 from epifem.solvers.time.error_growth import ErrorGrowth
 from epifem.solvers.time.stepper import Stepper
 from epifem.study.study import Study
@@ -18,20 +19,26 @@ class Solve:
     """One solve of a run, as its watchers know it.
 
     Attributes:
-        study: The study that is run.
+        problem: The study that is run, on its communicator.
         stepper: What advances the solve. Its `at` gives the state within the last step, if it
             `interpolates`. A watcher only reads it, other than to restore it.
         error_growth: What tells how errors in the stepper's state would grow.
         gauges: What reads totals, probes and fields from the solve's states.
         is_shown: Whether the user sees its outputs and may get its result. Otherwise it only
-            serves to estimate an error, and its only output times are the start and the end.
+            serves to estimate an error, and its only output times are the start and the end,
+            unless it has a range. Then it serves to extrapolate the outputs of the next solve.
     """
 
-    study: Study
+    problem: Problem
     stepper: Stepper
     error_growth: ErrorGrowth
     gauges: Gauges
     is_shown: bool
+
+    @property
+    def study(self) -> Study:
+        """The study as it was loaded."""
+        return self.problem.study
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ solution, as zones.py cuts them along a fixed edge.
 """
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from epifem.arrays import Floats, Indices
 from epifem.fem.coefficients.sampling import nudged_inward
@@ -23,6 +23,7 @@ from epifem.parallel import total
 # error by 4 and doubles the cost, which the many rows of a table could not afford.
 _HALVINGS_AT_END = 6
 _HALVINGS_ON_THE_WAY = 3
+_VOLUME = Symbol("the volume")  # which is interpolated as the densities are
 
 
 def contours(model: Model, formula: Expr) -> list[Expr]:
@@ -38,9 +39,10 @@ def integral_within_contours(
     t: float,
     densities: Floats,
     averaged: Floats,
+    volume: Floats | float,
     is_final: bool,
 ) -> float:
-    """Integrate a `formula` over the reference habitat or its road. Collective.
+    """Integrate a `formula` over the habitat or its road, which has some `volume`. Collective.
 
     `densities` are those of the `model` at the time `t`. `averaged` are the formula's values at the
     owned nodes, which stand for any rasters in the cells that are not cut. The contours of a
@@ -59,10 +61,12 @@ def integral_within_contours(
         nodes = space.cell_nodes[cells]
         return {u: np.einsum("pqn,pn->pq", basis, values[nodes]) for u, values in used.items()}
 
+    used[_VOLUME] = volumes = space.with_ghosts(np.broadcast_to(volume, space.owned))
     edges = zone_edges(integrand.body, model.state) + contours(model, formula)
     halvings = _HALVINGS_AT_END if is_final else _HALVINGS_ON_THE_WAY
     rule = rule_along(space, edges, integrand, t, road, FINE, densities_at, halvings)
-    in_cut = rule.weights * integrand.at(t, rule.points, densities_at(rule.cells, rule.reference))
+    known = densities_at(rule.cells, rule.reference)
+    in_cut = rule.weights * known[_VOLUME] * integrand.at(t, rule.points, known)
 
     nodes, weights = nodal_rule(space, road)
     weights = weights * space.regions[road].measure / total(space.comm, weights.sum())
@@ -73,4 +77,4 @@ def integral_within_contours(
         at_nodes = integrand.at(t, nudged_inward(space.all_points[nodes]), within)
     else:
         at_nodes = space.with_ghosts(averaged)[nodes]
-    return float(total(space.comm, in_cut.sum() + (weights * at_nodes).sum()))
+    return float(total(space.comm, in_cut.sum() + (weights * volumes[nodes] * at_nodes).sum()))

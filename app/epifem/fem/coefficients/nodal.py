@@ -1,6 +1,6 @@
 """Formulas of the compartments, evaluated node by node."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -17,6 +17,8 @@ from epifem.formulas.separate import separated
 from epifem.formulas.symbols import varies_in_space
 from epifem.model.model import Model
 
+type Given = Floats | Callable[[float], Floats]  # nodal values, perhaps as a function of time
+
 
 class NodalFormulas:
     """Some formulas of a model, split into what depends on the densities and what does not.
@@ -30,7 +32,8 @@ class NodalFormulas:
         space: The space at whose nodes the formulas are evaluated.
         model: The model whose names they use.
         formulas: The formulas, which may hold parts that `on_road` and `as_integrand` have made.
-        given: The nodal values of any further symbols that they use.
+        given: The nodal values of any further symbols that they use, or functions of time that
+            give those values.
 
     Attributes:
         state: The symbols of the densities.
@@ -43,13 +46,14 @@ class NodalFormulas:
         space: Space,
         model: Model,
         formulas: Sequence[Expr],
-        given: Mapping[Symbol, Floats] | None = None,
+        given: Mapping[Symbol, Given] | None = None,
     ) -> None:
         self.space, self.state = space, model.state
         explicit = tuple(tolerant(model.explicit(formula), model.state) for formula in formulas)
         roads = [r for r in space.mesh.roads if any(e.has(_indicator(r)) for e in explicit)]
         indicators = {_indicator(road): space.regions[road].holds.astype(float) for road in roads}
-        given = {**(given or {}), **indicators}
+        used = {s: values for s, values in model.nodal.items() if any(e.has(s) for e in explicit)}
+        given = {**(given or {}), **used, **indicators}
         zones = sorted({zone for formula in explicit for zone in formula.atoms(Moments)}, key=str)
         weights = {zone: Symbol(f"zone {number}") for number, zone in enumerate(zones)}
         explicit = tuple(formula.xreplace(weights) for formula in explicit)
@@ -64,8 +68,10 @@ class NodalFormulas:
         self.scalar_symbols, self.field_symbols = list(uniform), [*varying, *given]
         self.scalars = np.zeros(len(uniform))
         self.fields = np.zeros((len(self.field_symbols), space.owned))
-        for row, values in enumerate(given.values(), start=len(varying)):
-            self.fields[row] = values
+        self._timed = {symbol: values for symbol, values in given.items() if callable(values)}
+        for symbol, values in given.items():
+            if not callable(values):
+                self.give(symbol, values)
         # The coefficients that the next time must evaluate, each with its row in its own array.
         self._pending: list[tuple[int, Coefficient]] = [
             *enumerate(uniform.values()),
@@ -86,11 +92,17 @@ class NodalFormulas:
         }
         return {entry: slope for entry, slope in every.items() if slope != 0}
 
+    def give(self, symbol: Symbol, values: Floats) -> None:
+        """Replace the nodal values of a symbol that was `given`."""
+        self.fields[self.field_symbols.index(symbol)] = values
+
     def move_to(self, t: float) -> None:
         """Bring the scalars and the fields to a time. Collective."""
         if t == self._time:
             return
         self._time = t
+        for symbol, values_at in self._timed.items():
+            self.give(symbol, values_at(t))
         for row, coefficient in self._pending:
             if coefficient.varies_in_space:
                 rule, road = self._rule_of_field[row], self._road_of_field[row]

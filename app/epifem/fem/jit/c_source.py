@@ -17,9 +17,9 @@ from epifem.formulas import functions as f
 _LONGEST_PRODUCT = 8
 
 _FUNCTION = """
-void {name}(long n, double field, double road, const double *restrict scalars,
+void {name}(long n, const double *restrict volumes, const double *restrict scalars,
             const double *restrict fields, const double *restrict amounts, double *restrict out) {{
-  const double per_field = 1 / field, per_road = 1 / road;
+  {before}
   #pragma GCC ivdep
   for (long i = 0; i < n; i++) {{
     {statements}
@@ -33,16 +33,19 @@ class KernelInputs:
     """The symbols that a kernel's formulas use, in the order of the arrays that hold them.
 
     Attributes:
-        state: The compartments' densities. The kernel is given amounts, and divides them by ρⁿ.
+        state: The compartments' densities. The kernel is given amounts, and divides them by the
+            volumes of their rows.
         scalars: The values that are the same at every node.
         fields: The values that differ from node to node.
-        volume_factors: The C variable that holds each compartment's ρⁿ: "field" or "road".
+        alike: For each row, the first row that always has the same volume.
+        is_even: Whether the volumes have one column, and not one for each node.
     """
 
     state: tuple[Expr, ...]
     scalars: tuple[Expr, ...]
     fields: tuple[Expr, ...]
-    volume_factors: tuple[str, ...]
+    alike: tuple[int, ...]
+    is_even: bool
 
 
 @lru_cache(maxsize=64)
@@ -55,17 +58,17 @@ def kernel_source(
     amounts to its output, `slopes` gives their derivatives by the amounts, and `magnitudes` the
     sizes that they would have if nothing cancelled.
     """
-    volume_factors = inputs.volume_factors
+    volumes = [f"volume{row}" for row in inputs.alike]
 
     def finite_slope(row: int, column: int) -> str:
         """An infinite slope, as of sqrt(u) at 0, is of no use to Newton's method, and becomes 0."""
         value = "{0}"
-        if volume_factors[row] != volume_factors[column]:
-            value += f" * {volume_factors[row]} * per_{volume_factors[column]}"
+        if volumes[row] != volumes[column]:
+            value += f" * {volumes[row]} * per_{volumes[column]}"
         return f"= fabs({{0}}) < INFINITY ? {value} : 0"
 
-    added = [f"+= {stretch} * {{0}}" for stretch in volume_factors]
-    assigned = [f"= {stretch} * {{0}}" for stretch in volume_factors]
+    added = [f"+= {stretch} * {{0}}" for stretch in volumes]
+    assigned = [f"= {stretch} * {{0}}" for stretch in volumes]
     outputs = {
         "add_rates": zip(rates, added, strict=True),
         "slopes": ((slope, finite_slope(*entry)) for entry, slope in slopes),
@@ -78,13 +81,18 @@ def kernel_source(
 def _function(name: str, inputs: KernelInputs, outputs: Iterable[tuple[Expr, str]]) -> str:
     """Write a C function, from each output's formula and assignment, with {0} for its value."""
     reads = {
-        u: f"amounts[{k} * n + i] * per_{inputs.volume_factors[k]}"
-        for k, u in enumerate(inputs.state)
+        u: f"amounts[{k} * n + i] * per_volume{inputs.alike[k]}" for k, u in enumerate(inputs.state)
     }
     reads |= {symbol: f"scalars[{k}]" for k, symbol in enumerate(inputs.scalars)}
     reads |= {symbol: f"fields[{k} * n + i]" for k, symbol in enumerate(inputs.fields)}
     variables: dict[Expr, str] = {}
-    statements = []
+    place = "{0}" if inputs.is_even else "{0} * n + i"
+    volumes = [
+        f"const double volume{row} = volumes[{place.format(row)}], "
+        f"per_volume{row} = 1 / volume{row};"
+        for row in sorted(set(inputs.alike))
+    ]
+    before, statements = (volumes, []) if inputs.is_even else ([], volumes)
 
     def variable(node: Expr) -> str:
         if node not in variables:
@@ -96,7 +104,9 @@ def _function(name: str, inputs: KernelInputs, outputs: Iterable[tuple[Expr, str
     for row, (formula, assignment) in enumerate(outputs):
         value = variable(formula)
         statements.append(f"out[{row} * n + i] {assignment.format(value)};")
-    return _FUNCTION.format(name=name, statements="\n    ".join(statements))
+    return _FUNCTION.format(
+        name=name, before="\n  ".join(before), statements="\n    ".join(statements)
+    )
 
 
 def _operation(node: Expr, arguments: list[str]) -> str:

@@ -6,6 +6,7 @@ handed over as functions. So each form is compiled once, and serves every model.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import basix.ufl
@@ -22,7 +23,9 @@ from epifem.fem.operator import State
 from epifem.fem.space.space import Space
 from epifem.fem.sparse import NodeMatrix
 from epifem.fem.terms.discretisation import Discretisation
+from epifem.fem.terms.forms import Deformation
 from epifem.formulas.coefficient import Coefficient
+from epifem.model.motion import SIZE
 from epifem.parallel import anywhere
 
 _ON_SIDE = 1e-12  # a point of the reference cell that is this close to a side lies on it
@@ -34,14 +37,20 @@ class WeakForm:
 
     Attributes:
         form: The form itself, with the arguments that forms.py describes.
-        gradients: How many gradients it has, which is the power of 1/ρ that it carries.
+        directions: A function of a coefficient's position and of the dimension. It lists the parts
+            of that coefficient's form on land at rest, each by the axes of its derivatives.
         is_diffusive: Whether it is a diffusion. Its coefficient must then not be negative, takes
             the harmonic mean across a jump, and leaves a constant density alone.
     """
 
     form: Callable[..., Any]
-    gradients: int
+    directions: Callable[[int, int], list[tuple[int, ...]]]
     is_diffusive: bool
+
+    @property
+    def gradients(self) -> int:
+        """How many gradients it has, which is the power of 1/ρ that it carries."""
+        return len(self.directions(0, 1)[0])
 
 
 class FormMatrix(NodeMatrix):
@@ -52,7 +61,10 @@ class FormMatrix(NodeMatrix):
         weak_form: The form to assemble.
         road: The road along which it acts, or None for the field.
         formulas: The form's coefficients, as explicit formulas.
-        is_constant: Whether it is assembled only once, with ρ = 1, to be scaled afterwards.
+        axes: If these are given, it is the form on land at rest, with its derivatives along these
+            axes alone. It acts on amounts, and is to be scaled afterwards. Otherwise it is the
+            form on the land as it is, and acts on the amounts in the row `column`.
+        column: The compartment that it acts on.
         moved: If this is a compartment's row, the matrix is not the form but its derivative. The
             form then moves that compartment's density, and `formulas` are the slopes of its
             coefficients by some compartment.
@@ -67,24 +79,28 @@ class FormMatrix(NodeMatrix):
         weak_form: WeakForm,
         road: str | None,
         formulas: Sequence[Expr],
-        is_constant: bool = False,
+        column: int,
+        axes: frozenset[int] | None = None,
         moved: int | None = None,
     ) -> None:
         super().__init__(discretisation.workspace)
         self._space, self._model = discretisation.space, discretisation.model
         self._weak_form, self._road = weak_form, road
-        self._is_constant, self._moved = is_constant, moved
+        self._stretch, self._column = discretisation.stretch, column
+        self._axes, self._moved = axes, moved
         self._coefficients = [self._model.coefficient(formula) for formula in formulas]
         used = set().union(*(c.expression.free_symbols for c in self._coefficients))
         self._rows_used = [row for row, u in enumerate(self._model.state) if u in used]
         self._rows_followed = self._rows_used + ([] if moved is None else [moved])
+        if self._stretch.size_row is not None:
+            self._rows_followed.append(self._stretch.size_row)
         self._time: float | None = None
         self._followed = np.empty(0)  # the densities of those rows at the last assembly
         self.unusable_at: Floats | None = None
 
     def update(self, state: State) -> None:
         """Assemble it again if the state or the time has changed it. Collective."""
-        is_out_of_date = not self._is_constant and state.t != self._time
+        is_out_of_date = self._axes is None and state.t != self._time
         if self._time is None or is_out_of_date or self._has_changed(state):
             self._assemble(state)
 
@@ -107,17 +123,31 @@ class FormMatrix(NodeMatrix):
         for function, coefficient in zip(functions, self._coefficients, strict=True):
             values = self._values(coefficient, state.t, densities, inputs)
             function.x.array[function.function_space.dofmap.list] = values
-        inputs.rho.value = 1.0 if self._is_constant else self._model.rho.value(state.t)
-        form = inputs.compiled(self._weak_form, len(functions), self._moved is not None)
+        land = self._deformation(state, inputs)
+        form = inputs.compiled(self._weak_form, len(functions), land, self._moved is not None)
         if self.petsc is None:
             self.petsc = petsc.create_matrix(form)
         self.petsc.zeroEntries()
         petsc.assemble_matrix(self.petsc, form)
         self.petsc.assemble()
-        self.finish(space.regions[self._road].per_weight(1.0))
+        per_volume = 1 / state.volumes[self._column] if self._axes is None else None
+        self.finish(space.regions[self._road].per_weight(1.0), per_volume)
         self._time = state.t
         if self._rows_followed:
             self._followed = state.densities[self._rows_followed]
+
+    def _deformation(self, state: State, inputs: "_FormInputs") -> Deformation:
+        """Put the deformation of the land at a state into some `inputs`, and return it."""
+        stretch, dimension = self._stretch, self._space.dimension
+        if self._axes is not None:
+            return inputs.even(np.diag([float(k in self._axes) for k in range(dimension)]), 1.0)
+        if stretch.is_even(None):
+            gradient = stretch.gradient(state.t, np.zeros(dimension))
+            return inputs.even(np.linalg.inv(gradient), stretch.volume(None, state.t, None))
+        known = {}
+        if stretch.size_row is not None:
+            known[SIZE] = inputs.interpolated(state.densities[stretch.size_row])
+        return inputs.uneven(stretch.gradient(state.t, inputs.places, known))
 
     def _values(
         self,
@@ -142,7 +172,7 @@ class FormMatrix(NodeMatrix):
         if is_diffusion:
             is_unusable |= values < 0
         if is_unusable.any():
-            self.unusable_at = self._space.place(inputs.points)[is_unusable][0]
+            self.unusable_at = inputs.places[is_unusable][0]
         return np.where(is_unusable, np.nan, values)
 
 
@@ -155,7 +185,6 @@ class _FormInputs:
         points: The points of the reference cell at which coefficients are given.
         is_used: Which of those points of each cell lie on the road, or None for the field.
         moved: The density that the derivative of a form moves.
-        rho: The growth factor.
     """
 
     def __init__(self, space: Space, road: str | None) -> None:
@@ -163,19 +192,46 @@ class _FormInputs:
         cell, degree = space.element.ufl.cell_type, space.element.quadrature_degree
         self.is_used: Mask | None = None
         if road is None:
-            element = basix.ufl.quadrature_element(cell, degree=degree)
+            self._element = partial(basix.ufl.quadrature_element, cell, degree=degree)
+            tensor_shape = {"value_shape": (space.dimension,) * 2}
             self.points: Floats = basix.make_quadrature(cell, degree)[0]
         else:  # a quadrature element has no values on edges, so a discontinuous one interpolates
             variant = basix.LagrangeVariant.gll_warped
-            element = basix.ufl.element("P", cell, space.degree, variant, discontinuous=True)
-            self.points = element.basix_element.points
+            self._element = partial(
+                basix.ufl.element, "P", cell, space.degree, variant, discontinuous=True
+            )
+            tensor_shape = {"shape": (space.dimension,) * 2}
+            self.points = self._element().basix_element.points
             self.is_used = self._points_on(road)
         self._basis = space.element.basis(self.points)
-        self._values = fem.functionspace(space.domain, element)
+        self._values = fem.functionspace(space.domain, self._element())
+        self._tensor_element = self._element(**tensor_shape)
         self._coefficients: list[Any] = []
-        self._compiled: dict[tuple[WeakForm, int, bool], Any] = {}
+        self._compiled: dict[tuple[WeakForm, int, bool, bool], Any] = {}
         self.moved = fem.Function(space.functions)
-        self.rho = fem.Constant(space.domain, 1.0)
+        identity = fem.Constant(space.domain, np.eye(space.dimension))
+        self._even = Deformation(identity, fem.Constant(space.domain, 1.0))
+
+    @property
+    def places(self) -> Floats:
+        """Where the `points` of each cell lie in the reference habitat."""
+        return self._space.place(self.points)
+
+    def even(self, inverse: Floats, volume: Floats | float) -> Deformation:
+        """Return the deformation that has one `inverse` gradient and one `volume` everywhere."""
+        self._even.inverse.value, self._even.volume.value = inverse, volume
+        return self._even
+
+    def uneven(self, gradients: Floats) -> Deformation:
+        """Return the deformation that has some `gradients` at the `places`."""
+        function = self._gradient
+        by_point = function.x.array.reshape(-1, *gradients.shape[2:])
+        by_point[function.function_space.dofmap.list] = gradients
+        return Deformation(ufl.inv(function), ufl.det(function))
+
+    @cached_property
+    def _gradient(self) -> Any:
+        return fem.Function(fem.functionspace(self._space.domain, self._tensor_element))
 
     def coefficients(self, count: int) -> list[Any]:
         """Return the functions that hold the coefficients of a form that has `count` of them."""
@@ -189,18 +245,20 @@ class _FormInputs:
         by_cell = space.with_ghosts(nodal)[space.cell_nodes]
         return np.asarray(by_cell @ self._basis.T)
 
-    def compiled(self, weak_form: WeakForm, count: int, is_derivative: bool) -> Any:
+    def compiled(
+        self, weak_form: WeakForm, count: int, land: Deformation, is_derivative: bool
+    ) -> Any:
         """Return a compiled form with `count` coefficients, or its derivative. Collective."""
-        key = (weak_form, count, is_derivative)
+        key = (weak_form, count, land is self._even, is_derivative)
         if key not in self._compiled:
             space, coefficients = self._space, self.coefficients(count)
             u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
             measure = space.ds(space.regions[self._road].facets) if self._road else space.dx
             if is_derivative:  # a change u in a compartment changes each coefficient by slope × u
                 changes = [slope * u for slope in coefficients]
-                form = weak_form.form(self.moved, v, changes, self.rho, measure)
+                form = weak_form.form(self.moved, v, changes, land, measure)
             else:
-                form = weak_form.form(u, v, coefficients, self.rho, measure)
+                form = weak_form.form(u, v, coefficients, land, measure)
             self._compiled[key] = compile_form(form, space.comm)
         return self._compiled[key]
 

@@ -1,11 +1,12 @@
 """The terms on the boundary and on roads: fixed values, outflows and exchanges.
 
-A flux q through some facets adds −⟨q, v⟩/ρ to the weak form of a density. The nodes are a
-quadrature rule on the facets too, so that is a rate at each node: −q/ρ, times the node's weight on
-the facets, over its weight in the field. This ratio of weights is called the node's share.
+A flux q through some facets adds −⟨|F τ| q, v⟩ to the weak form of an amount. The nodes are a
+quadrature rule on the facets too, so that is a rate of the density at each node: −q |F τ| / J,
+times the node's weight on the facets, over its weight in the field. This ratio of weights is called
+the node's share, and |F τ| / J its thinning. That is 1/ρ if all directions grow alike.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import sympy
@@ -18,6 +19,7 @@ from epifem.fem.terms.discretisation import Discretisation, FixedNodes, NodalRat
 from epifem.formulas import functions as f
 from epifem.formulas.symbols import RHO
 from epifem.model.conditions import Condition, FixedValue, FreeOutflow, GivenOutflow
+from epifem.model.motion import cofactors
 from epifem.model.terms import Exchange
 
 
@@ -32,16 +34,26 @@ def fixed_value(term: FixedValue, discretisation: Discretisation) -> Iterator[Fi
 def outflow(term: GivenOutflow, discretisation: Discretisation) -> Iterator[NodalRate]:
     """Discretise a given flux through the boundary. Collective."""
     share = _share(term, discretisation)
-    yield _loss(term, discretisation, share, share * term.flux)
+    if term.road:  # which meets the boundary in points
+        thinning = f.Quotient(1, _stretch_of_road(term.road, discretisation))
+    else:
+        edge = (term.compartment, term.boundary)
+        thinning = _thinning(edge, _facets(term, discretisation), discretisation)
+    yield _loss(term, discretisation, share, share * term.flux * thinning)
 
 
 def free_outflow(term: FreeOutflow, discretisation: Discretisation) -> Iterator[NodalRate]:
     """Discretise the upwind flux max(b·n, 0) u through an open edge. Collective."""
-    share = _share(term, discretisation)
-    outward = (b * _share(term, discretisation, axis) for axis, b in enumerate(term.velocity))
-    yield _loss(
-        term, discretisation, share, f.Max(sympy.Add(*outward), 0) * Symbol(term.compartment)
-    )
+    share, motion = _share(term, discretisation), discretisation.model.motion
+    dimension = discretisation.space.dimension
+    shares = [_share(term, discretisation, axis) for axis in range(len(term.velocity))]
+    if motion.is_isotropic:
+        normal, volume = shares, RHO
+    else:
+        normal = [_dot(row, shares) for row in cofactors(motion.gradient(dimension))]
+        volume = motion.volume(dimension)
+    outward = f.Max(_dot(term.velocity, normal), 0) * f.Quotient(1, volume)
+    yield _loss(term, discretisation, share, outward * Symbol(term.compartment))
 
 
 def exchange(term: Exchange, discretisation: Discretisation) -> Iterator[NodalRate]:
@@ -51,7 +63,8 @@ def exchange(term: Exchange, discretisation: Discretisation) -> Iterator[NodalRa
         share = discretisation.field(
             ("road", term.road), lambda: space.regions[term.road].weights / space.weights
         )
-        gain = share * f.Quotient(1, RHO) * gain
+        facets = space.regions[term.road].facets
+        gain = share * _thinning(term.road, facets, discretisation) * gain
     yield NodalRate(term.key, discretisation.row(term.compartment), on_road(gain, term.road))
 
 
@@ -83,8 +96,29 @@ class FixedValues:
 
 def _loss(term: Condition, discretisation: Discretisation, share: Symbol, flux: Expr) -> NodalRate:
     """Make the rate of a `flux` that already holds the share. It need not be defined elsewhere."""
-    loss = f.Where(f.Less(0, share), flux * f.Quotient(1, RHO), 0)
+    loss = f.Where(f.Less(0, share), flux, 0)
     return NodalRate(term.key, discretisation.row(term.compartment), -loss)
+
+
+def _dot(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
+    return sympy.Add(*(a * b for a, b in zip(left, right, strict=False)))
+
+
+def _thinning(edge: Hashable, facets: Indices, discretisation: Discretisation) -> Expr:
+    """Return |F τ| / J on some `facets`, which have the name `edge`. Collective."""
+    motion = discretisation.model.motion
+    if motion.is_isotropic:
+        return f.Quotient(1, RHO)
+    stretch = discretisation.field(("stretch", edge), lambda: discretisation.stretch.along(facets))
+    return stretch * f.Quotient(1, motion.volume(discretisation.space.dimension))
+
+
+def _stretch_of_road(road: str, discretisation: Discretisation) -> Expr:
+    """Return |F τ| along a road. Collective."""
+    if discretisation.model.motion.is_isotropic:
+        return RHO
+    facets = discretisation.space.regions[road].facets
+    return discretisation.field(("stretch", road), lambda: discretisation.stretch.along(facets))
 
 
 def _share(term: Condition, discretisation: Discretisation, axis: int | None = None) -> Symbol:

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 from sympy import Expr, Symbol
 
-from epifem.arrays import Floats, Indices
-from epifem.fem.coefficients.nodal import NodalFormulas
+from epifem.arrays import Indices
+from epifem.fem.coefficients.nodal import Given, NodalFormulas
 from epifem.fem.operator import Operator
 from epifem.fem.space.space import Space
 from epifem.fem.sparse import NodeMatrix, Workspace
+from epifem.fem.stretch import Stretch
 from epifem.formulas.coefficient import Coefficient
 from epifem.keys import Key
 from epifem.model.model import Model
@@ -50,15 +51,16 @@ class Discretisation:
 
     def __init__(self, space: Space, model: Model, absent: Collection[int] = ()) -> None:
         self.space, self.model, self.absent = space, model, absent
+        self.stretch = Stretch(space, model)
         self.workspace = Workspace(space)
-        self._fields: dict[Hashable, tuple[Symbol, Floats]] = {}
+        self._fields: dict[Hashable, tuple[Symbol, Given]] = {}
         self._matrices: dict[Hashable, NodeMatrix] = {}
 
     def row(self, name: str) -> int:
         """Return the row of a named compartment in a state."""
         return self.model.names.index(name)
 
-    def field(self, meaning: Hashable, make: Callable[[], Floats]) -> Symbol:
+    def field(self, meaning: Hashable, make: Callable[[], Given]) -> Symbol:
         """Return a symbol by which a `NodalRate` can use the nodal values that `make` gives.
 
         Terms that ask for the same `meaning` share one field.

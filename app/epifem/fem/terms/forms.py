@@ -1,44 +1,67 @@
 """The weak forms of movement on the reference habitat.
 
-With x = ρ(t) y, the amount U = ρⁿ u of a density u obeys, for every test function v,
+With x = X(y, t), F = ∂X/∂y and J = det F, the amount U = J u of a density u obeys, for every test
+function v,
 
-    (U_t, v) = − (D/ρ² ∇U, ∇v) + (b/ρ U, ∇v) − ρⁿ/ρ ⟨q, v⟩ + ρⁿ (f, v)
+    (U_t, v) = − (J D F⁻ᵀ∇u, F⁻ᵀ∇v) + (J b u, F⁻ᵀ∇v) − ⟨|F τ| q, v⟩ + (J f, v)
 
-where f is the rate, and q is what leaves through the boundary or onto a road. Along a road, with s
-the arc length, the amount W = ρ w obeys
+where f is the rate, and q is what leaves through an edge of tangent τ, on the boundary or along a
+road. Along a road, with s the arc length, the amount W = |F τ| w obeys
 
-    ⟨W_t, v⟩ = − ⟨D/ρ² W_s, v_s⟩ + ρ ⟨g + q, v⟩
+    ⟨W_t, v⟩ = − ⟨D w_s / |F τ|, v_s⟩ + ⟨|F τ| (g + q), v⟩
 
-Stepping U and W absorbs the dilutions −n ρ'/ρ u and −ρ'/ρ w. The nodes are a quadrature rule, so
-the terms without a gradient need only the weights of the nodes, and have no form here.
+Stepping U and W absorbs the dilution by growth. The nodes are a quadrature rule, so the terms
+without a gradient need only the weights of the nodes, and have no form here.
 
-Each form takes the function u that it moves, the test function v, a list of coefficients, ρ and
-the measure to integrate by. It must be linear in the coefficients, since its derivative by a
+Each form takes the density u that it moves, the test function v, a list of coefficients, the land
+and the measure to integrate by. It must be linear in the coefficients, since its derivative by a
 compartment that they depend on is then the same form again.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from ufl import FacetNormal, Form, Measure, as_vector, grad, inner, perp
+from ufl import FacetNormal, Form, Measure, as_vector, grad, inner, inv, perp, sqrt
 from ufl.core.expr import Expr
 
 
-def diffusion(u: Expr, v: Expr, coefficients: Sequence[Expr], rho: Expr, dx: Measure) -> Form:
-    """Return the form of diffusion, in which each gradient carries 1/ρ."""
+@dataclass(frozen=True)
+class Deformation:
+    """How the land is deformed, as the `inverse` F⁻¹ of its gradient and its `volume` J."""
+
+    inverse: Expr
+    volume: Expr
+
+    def grad(self, u: Expr) -> Expr:
+        """Return the physical gradient F⁻ᵀ∇u."""
+        return self.inverse.T * grad(u)
+
+    def stretch(self, tangent: Expr) -> Expr:
+        """Return the factor |F τ| by which it lengthens an edge with a unit `tangent` τ."""
+        stretched = inv(self.inverse) * tangent
+        return sqrt(inner(stretched, stretched))
+
+
+def diffusion(
+    u: Expr, v: Expr, coefficients: Sequence[Expr], land: Deformation, dx: Measure
+) -> Form:
+    """Return the form of diffusion."""
     (d,) = coefficients
-    return -d / rho**2 * inner(grad(u), grad(v)) * dx
+    return -d * inner(land.grad(u), land.grad(v)) * land.volume * dx
 
 
-def drift(u: Expr, v: Expr, coefficients: Sequence[Expr], rho: Expr, dx: Measure) -> Form:
+def drift(u: Expr, v: Expr, coefficients: Sequence[Expr], land: Deformation, dx: Measure) -> Form:
     """Return the form of drift. It is integrated by parts, so that it conserves the total."""
-    return u / rho * inner(as_vector(coefficients), grad(v)) * dx
+    return u * inner(as_vector(coefficients), land.grad(v)) * land.volume * dx
 
 
-def road_diffusion(u: Expr, v: Expr, coefficients: Sequence[Expr], rho: Expr, ds: Measure) -> Form:
+def road_diffusion(
+    u: Expr, v: Expr, coefficients: Sequence[Expr], land: Deformation, ds: Measure
+) -> Form:
     """Return the form of diffusion along edges.
 
     Edges that meet share a node, so the fluxes add up to zero there, which is Kirchhoff's law.
     """
     (d,) = coefficients
     tangent = perp(FacetNormal(ds.ufl_domain()))
-    return -d / rho**2 * inner(grad(u), tangent) * inner(grad(v), tangent) * ds
+    return -d * inner(grad(u), tangent) * inner(grad(v), tangent) / land.stretch(tangent) * ds

@@ -7,6 +7,7 @@ from typing import Any
 from epifem.fem.operator import Operator
 from epifem.fem.terms import boundary, reaction, transport
 from epifem.fem.terms.discretisation import Discrete, Discretisation, FixedNodes, NodalRate
+from epifem.model.absorbing_layer import Absorption
 from epifem.model.conditions import FixedValue, FreeOutflow, GivenOutflow
 from epifem.model.terms import Diffusion, Drift, Exchange, Reaction, Term
 
@@ -14,6 +15,7 @@ DISCRETISERS: dict[type[Term], Callable[[Any, Discretisation], Iterable[Discrete
     Reaction: reaction.reaction,
     Diffusion: transport.diffusion,
     Drift: transport.drift,
+    Absorption: reaction.absorption,
     FixedValue: boundary.fixed_value,
     GivenOutflow: boundary.outflow,
     FreeOutflow: boundary.free_outflow,

@@ -10,27 +10,41 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sympy import Add, Expr
+from sympy import Add, Expr, Symbol
 
 from epifem.arrays import Floats
-from epifem.fem.blocks import Blocks
+from epifem.fem.blocks import Blocks, Entry
 from epifem.fem.coefficients.nodal import on_road
 from epifem.fem.coefficients.zones import as_integrand
 from epifem.fem.jit.c_source import KernelInputs, kernel_source
 from epifem.fem.jit.compiler import compile_c
-from epifem.fem.operator import Linear, State
+from epifem.fem.operator import Linear, Operator, State
 from epifem.fem.terms.discretisation import Discretisation, NodalRate
+from epifem.fem.terms.nonlocal_rates import NonlocalRate
+from epifem.formulas import functions as f
+from epifem.formulas.integrals import Nonlocal
+from epifem.model.absorbing_layer import Absorption
+from epifem.model.motion import SIZE
 from epifem.model.terms import Reaction
 
-# The number of nodes, ρⁿ in the field and on a road, and the four arrays.
-_C_ARGUMENTS: list[Any] = [ctypes.c_long, *[ctypes.c_double] * 2, *[ctypes.c_void_p] * 4]
+# The number of nodes, and the five arrays.
+_C_ARGUMENTS: list[Any] = [ctypes.c_long, *[ctypes.c_void_p] * 5]
 
 
-def reaction(term: Reaction, discretisation: Discretisation) -> Iterator[NodalRate]:
+def reaction(term: Reaction, discretisation: Discretisation) -> Iterator[NodalRate | Operator]:
     """Discretise a reaction, which holds at every node of the field or of its road."""
     model, row = discretisation.model, discretisation.row(term.compartment)
+    if term.rate.has(Nonlocal):
+        yield NonlocalRate(term.key, row, term.rate, discretisation)
+        return
     rate = as_integrand(term.rate, model) if model.compartments[row].is_tally else term.rate
     yield NodalRate(term.key, row, on_road(rate, term.road))
+
+
+def absorption(term: Absorption, discretisation: Discretisation) -> Iterator[NodalRate]:
+    """Discretise the loss in the layer of a range's edge."""
+    loss = term.rate * Symbol(term.compartment)
+    yield NodalRate(term.key, discretisation.row(term.compartment), on_road(-loss, term.road))
 
 
 class NodalKernel:
@@ -41,6 +55,7 @@ class NodalKernel:
 
     def __init__(self, rates: Sequence[NodalRate], discretisation: Discretisation) -> None:
         self._space, self._compartments = discretisation.space, discretisation.model.compartments
+        self._stretch = discretisation.stretch
         by_row: list[list[Expr]] = [[] for _ in self._compartments]
         for rate in rates:
             by_row[rate.row].append(rate.formula)
@@ -74,18 +89,31 @@ class NodalKernel:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(self._space, len(self._compartments), self.formulas.slopes)
+        return Blocks(self._space, len(self._compartments), self._slopes)
+
+    @cached_property
+    def _slopes(self) -> dict[Entry, Expr]:
+        """The slopes of the rates. That by a driven ρ also has the growth of each row's volume."""
+        slopes, column = dict(self.formulas.slopes), self._stretch.size_row
+        if column is None:
+            return slopes
+        for row, body in enumerate(self.formulas.bodies):
+            by_volume = f.Quotient(self._stretch.dimension_of(row) * body, SIZE)
+            slopes[row, column] = slopes.get((row, column), 0) + by_volume
+        return {entry: slope for entry, slope in slopes.items() if slope != 0}
 
     @cached_property
     def _functions(self) -> dict[str, Any]:
         formulas = self.formulas
+        places = [(c.is_hidden, c.road) for c in self._compartments]
         inputs = KernelInputs(
             formulas.state,
             tuple(formulas.scalar_symbols),
             tuple(formulas.field_symbols),
-            tuple("road" if c.road else "field" for c in self._compartments),
+            tuple(map(places.index, places)),
+            all(self._stretch.is_even(c.road) for c in self._compartments),
         )
-        source = kernel_source(formulas.bodies, tuple(formulas.slopes.items()), inputs)
+        source = kernel_source(formulas.bodies, tuple(self._slopes.items()), inputs)
         library = compile_c(source, self._space.comm)
         functions = {name: library[name] for name in ("add_rates", "slopes", "magnitudes")}
         for function in functions.values():
@@ -97,4 +125,4 @@ class NodalKernel:
         self.formulas.move_to(state.t)
         amounts = np.ascontiguousarray(state.amounts)
         arrays = (*self._coefficients, amounts.ctypes.data, out.ctypes.data)
-        function(self._space.owned, *state.volume_factors, *arrays)
+        function(self._space.owned, state.volumes.ctypes.data, *arrays)

@@ -2,9 +2,10 @@
 
 Most coefficients are a factor in time times a shape in space, as D(x)/ρ(t)² is. The matrix of the
 shape is then assembled once, is shared by all compartments with that shape, and is only scaled
-from step to step. Any other coefficient is assembled again at each new time, or at each new state
-if it depends on the densities. In that last case the Jacobian gains the derivative of the form by
-each of those densities.
+from step to step. With a factor of growth for each direction, there is one such matrix for each.
+Under a map it is still shared, but assembled at each new time. Any other coefficient is assembled
+again at each new time, or at each new state if it depends on the densities or on a driven ρ. In
+that last case the Jacobian gains the derivative of the form by each of those unknowns.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,11 +25,21 @@ from epifem.formulas.coefficient import Coefficient
 from epifem.formulas.functions import Quotient
 from epifem.formulas.separate import factor_out
 from epifem.formulas.symbols import RHO, varies_in_space
+from epifem.model.motion import SIZE
 from epifem.model.terms import Diffusion, Drift, Movement
 
-_DIFFUSION = WeakForm(forms.diffusion, gradients=2, is_diffusive=True)
-_ROAD_DIFFUSION = WeakForm(forms.road_diffusion, gradients=2, is_diffusive=True)
-_DRIFT = WeakForm(forms.drift, gradients=1, is_diffusive=False)
+
+def _twice_along_each_axis(position: int, dimension: int) -> list[tuple[int, ...]]:
+    return [(axis, axis) for axis in range(dimension)]
+
+
+def _once_along_own_axis(position: int, dimension: int) -> list[tuple[int, ...]]:
+    return [(position,)]
+
+
+_DIFFUSION = WeakForm(forms.diffusion, _twice_along_each_axis, is_diffusive=True)
+_ROAD_DIFFUSION = WeakForm(forms.road_diffusion, _twice_along_each_axis, is_diffusive=True)
+_DRIFT = WeakForm(forms.drift, _once_along_own_axis, is_diffusive=False)
 
 
 def diffusion(term: Diffusion, discretisation: Discretisation) -> Iterator[Operator]:
@@ -87,6 +98,7 @@ class _Transport:
     ) -> None:
         self._term, self._weak_form, self._discretisation = term, weak_form, discretisation
         self._model, self._row = discretisation.model, discretisation.row(term.compartment)
+        self._is_even = discretisation.stretch.is_even(term.road)
         self._parts = self._separated(formulas) or [self._whole(formulas)]
         derivatives = [] if self._row in discretisation.absent else self._derivatives(formulas)
         self._linear_parts = self._parts + derivatives
@@ -95,7 +107,7 @@ class _Transport:
     def add_rate(self, state: State, out: Floats) -> None:
         for part in self._parts:
             part.update(state)
-            if self._weak_form.is_diffusive and state.baselines is not None:
+            if self._weak_form.is_diffusive and self._is_even and state.baselines is not None:
                 part.coupling.add_product_above(state.baselines[self._row], state.amounts, out)
             else:
                 part.coupling.add_product(state.amounts, out)
@@ -118,7 +130,7 @@ class _Transport:
             part.matrix.close()
 
     def _separated(self, formulas: Sequence[Expr]) -> list[_ScaledForm]:
-        """Give each coefficient a constant matrix and a factor in time, or return no parts."""
+        """Give each coefficient shared matrices and factors in time, or return no parts."""
         model, weak_form, road = self._model, self._weak_form, self._term.road
 
         def is_uniform(part: Expr) -> bool:
@@ -130,11 +142,23 @@ class _Transport:
         parts = []
         for position, (factor, shape) in factored.items():
             shapes = tuple(shape if k == position else S.Zero for k in range(len(formulas)))
-            new = FormMatrix(self._discretisation, weak_form, road, shapes, is_constant=True)
-            matrix = self._discretisation.matrix((weak_form, road, shapes), new)
-            with_growth = sympy.Mul(factor, Quotient(1, RHO**weak_form.gradients))
-            parts.append(self._scaled(self._row, matrix, with_growth, weak_form.is_diffusive))
+            for axes, growth in self._split_by_growth(position):
+                new = FormMatrix(self._discretisation, weak_form, road, shapes, self._row, axes)
+                matrix = self._discretisation.matrix((weak_form, road, shapes, axes), new)
+                with_growth = sympy.Mul(factor, Quotient(1, growth))
+                parts.append(self._scaled(self._row, matrix, with_growth, weak_form.is_diffusive))
         return parts
+
+    def _split_by_growth(self, position: int) -> list[tuple[frozenset[int] | None, Expr]]:
+        """List the `axes` of the matrices that a coefficient needs, and what divides each."""
+        dimension, motion = self._discretisation.space.dimension, self._model.motion
+        factors = motion.factors(dimension)
+        if factors is None or not self._is_even:
+            return [(None, S.One)]
+        if motion.is_isotropic:
+            return [(frozenset(range(dimension)), RHO**self._weak_form.gradients)]
+        parts = self._weak_form.directions(position, dimension)
+        return [(frozenset(axes), sympy.Mul(*(factors[k] for k in axes))) for axes in parts]
 
     def _is_separable(self, factor: Expr, shape: Expr) -> bool:
         model = self._model
@@ -146,24 +170,25 @@ class _Transport:
         return not (must_be_positive and model.coefficient(factor).value(0.0) <= 0)
 
     def _whole(self, formulas: Sequence[Expr]) -> _ScaledForm:
-        matrix = FormMatrix(self._discretisation, self._weak_form, self._term.road, formulas)
-        return self._scaled(self._row, matrix, S.One)
+        road, row = self._term.road, self._row
+        matrix = FormMatrix(self._discretisation, self._weak_form, road, formulas, row)
+        return self._scaled(row, matrix, S.One)
 
     def _derivatives(self, formulas: Sequence[Expr]) -> list[_ScaledForm]:
-        """Make the derivative of the form by each compartment that its coefficients depend on."""
-        road, parts = self._term.road, []
-        used = set().union(*(formula.free_symbols for formula in formulas))
-        for column, compartment in enumerate(self._model.compartments):
-            if compartment.symbol not in used:
-                continue
-            slopes = [formula.diff(compartment.symbol) for formula in formulas]
+        """Make the derivative of the form by each unknown that it depends on."""
+        discretisation, weak_form, parts = self._discretisation, self._weak_form, []
+        for column, symbol in enumerate(self._model.state):
+            slopes = [f.diff(symbol) if symbol in f.free_symbols else S.Zero for f in formulas]
+            if symbol == SIZE:  # with F = ρ I, the form is proportional to this power of ρ
+                power = discretisation.stretch.dimension_of(self._row) - weak_form.gradients
+                slopes = [
+                    s + Quotient(power * f, SIZE) for s, f in zip(slopes, formulas, strict=True)
+                ]
             if any(slope != 0 for slope in slopes):
                 matrix = FormMatrix(
-                    self._discretisation, self._weak_form, road, slopes, moved=self._row
+                    discretisation, weak_form, self._term.road, slopes, column, moved=self._row
                 )
-                # An amount in the field is stretched by ρ once more than one on a road.
-                factor = S.One if compartment.road == road else Quotient(1, RHO)
-                parts.append(self._scaled(column, matrix, factor))
+                parts.append(self._scaled(column, matrix, S.One))
         return parts
 
     def _scaled(

@@ -6,7 +6,7 @@ from typing import Any
 from markupsafe import Markup
 
 from epifem.errors import StudyError
-from epifem.model.display import display
+from epifem.model.display import UNEVEN_MOTION, display
 from epifem.model.model import Model
 from epifem.output.report.page import Block, Formulas, Matrix, Section, Table, Text, cell
 from epifem.output.report.results import Results
@@ -86,9 +86,13 @@ def _equations(model: Model, dimension: int | None, from_files: list[str]) -> It
     if not model.compartments:
         return
     latex = display(model, dimension, latex=True)
-    grows = model.growth.rho != 1
-    yield Text("On the habitat as it is at t = 0, which ρ(t) stretches:" if grows else "The model:")
+    grows = model.motion.moves
+    yield Text(
+        "On the habitat as it is at t = 0, which growth stretches:" if grows else "The model:"
+    )
     yield Formulas([typeset(equation) for equation in latex.equations.values()])
+    if not (model.motion.is_isotropic and model.motion.is_uniform):
+        yield Text(f"Here {UNEVEN_MOTION}.")
     for road in dict.fromkeys(c.road for c in model.compartments if c.road):
         names = ", ".join(c.name for c in model.compartments if c.road == road)
         yield Text(f'On the road "{road}", of arc length s and delta function δ: {names}.')

@@ -101,7 +101,7 @@ def freeze(
     jacobians = [[at_points(slope(rate, c.symbol)) for c in compartments] for rate in rates]
     diffusivities = [at_points(c.diffusivity) for c in compartments]
     speeds = [np.sqrt(at_points(c.squared_speed)) for c in compartments]
-    rho = model.rho.value(t)
+    rho = model.coefficient(model.motion.greatest_stretch).at(t, points, densities)[..., None]
     return Frozen(
         np.moveaxis(np.array(jacobians), (0, 1), (-2, -1)),
         np.stack(diffusivities, axis=-1) / rho**2,

@@ -39,7 +39,7 @@ class Watch:
 
     Args:
         system: The system whose states are seen.
-        rows: The compartments that take part. By default all do but the tallies.
+        rows: The compartments that take part. By default all do. No other row ever does.
         most_cells: The most rough cells that each rank looks into at once. By default it is all.
         start: The densities at the start of a run.
 
@@ -59,7 +59,8 @@ class Watch:
         self._system = system
         self._most_cells = most_cells
         compartments = system.model.compartments
-        rows = np.flatnonzero(~system.is_tally).tolist() if rows is None else rows
+        rows = range(len(compartments)) if rows is None else rows
+        rows = [row for row in rows if system.is_population[row]]
         roads = {row: compartments[row].road for row in rows}
         cells_on = {road: Cells(system.space, road) for road in roads.values()}
         # Each compartment that diffuses has its cells. A road on an interval is only a point.
@@ -74,7 +75,7 @@ class Watch:
         self._is_positive = np.zeros(len(compartments), bool)
         if start is not None:
             lowest, highest = system.ranges(start)
-            self._is_positive = (lowest >= -_RIPPLE * highest) & ~system.is_tally
+            self._is_positive = (lowest >= -_RIPPLE * highest) & system.is_population
         self._records: dict[tuple[Cause, int], OversizedCells] = {}
         # For each compartment with a front that travels: when it was last seen, and its states.
         self._fronts: dict[int, tuple[float, Floats]] = {}

@@ -214,7 +214,8 @@ class SteadyEquations:
         reactions = np.zeros((len(nodes), count, count))
         entries = zip(jacobian.blocks.entries, jacobian.blocks.values, strict=True)
         for (row, column), values in entries:
-            reactions[:, row, column] = values[nodes]
+            if not self.system.is_hidden[row]:  # the land has no waves
+                reactions[:, row, column] = values[nodes]
         transports = np.eye(count) * jacobian.sparse_diagonal().T[nodes, None]
         matrices = reactions + dampings[:, None, None, None] * transports
         return np.linalg.eigvals(matrices).astype(complex)

@@ -41,11 +41,13 @@ class Invariants:
     def projection(self, system: System, scale: Floats) -> LinearMap:
         """Return a map that removes from a change whatever alters the sums. Both are collective.
 
+        It also keeps a driven ρ the same at all nodes, unless that is local.
         Each unknown of `system` is corrected in proportion to its `scale`. The sums are made
         orthogonal in that inner product, by modified Gram-Schmidt, and are then removed in turn.
         """
         scale = np.where(system.is_fixed, 0.0, scale.reshape(system.shape))
         island_count = system.space.mesh.islands.max() + 1 if self.overall else 1
+        size_row = system.stretch.size_row
         # Each sum's weights at every node, the correction that raises it by 1, and its kind.
         sums: list[tuple[Floats, Floats, bool]] = []
 
@@ -55,7 +57,7 @@ class Invariants:
             if is_nodal:
                 return np.sum(terms, axis=0)
             if island_count == 1:
-                return np.sum(system.totals(0.0, terms), axis=0)
+                return np.sum(system.sums(terms), axis=0)
             at_nodes = np.sum(terms * [region.weights for region in system.regions], axis=0)
             islands = system.space.islands
             return total(system.comm, np.bincount(islands, at_nodes, island_count))[islands]
@@ -71,6 +73,9 @@ class Invariants:
 
         def project(change: Floats) -> Floats:
             x = change.reshape(system.shape)
+            if size_row is not None and system.model.motion.is_uniform:
+                x = x.copy()
+                x[size_row] = system.sums(x)[size_row] / system.space.measure
             for weights, correction, is_nodal in sums:
                 x = x - correction * measure(weights, x, is_nodal)
             return x.ravel()

@@ -92,7 +92,11 @@ class Ripples:
         The `wavenumbers` are physical ones at the first of the times, and stretch with the habitat.
         """
         system, densities = self._system, self._densities_at(t)
-        k = wavenumbers[:, None, None, None] * system.rho(self._times[0]) / system.rho(t)
+        first = self._times[0]
+        shrinking = system.stretches(first, self._densities_at(first)) / system.stretches(
+            t, densities
+        )
+        k = wavenumbers[:, None, None, None] * shrinking[self._nodes, None, None]
         diffusion = self._diffusivities.values(t, densities).T[self._nodes, None]
         matrices = self._slopes(system.reactions, t, densities)
         matrices = matrices - k**2 * diffusion * np.eye(system.shape[0])

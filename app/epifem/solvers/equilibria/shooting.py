@@ -164,14 +164,23 @@ class Shooting:
             slopes = formulas.slope_values(blocks.entries, t, system.densities(t, amounts))
             rows, columns = np.array(blocks.entries, int).reshape(-1, 2).T
             # An event sets densities, but x holds amounts.
-            slopes *= system.volumes(t)[rows] / system.volumes(t)[columns]
+            volumes = system.volumes(t, amounts)
+            slopes *= volumes[rows] / volumes[columns]
             blocks.values[:] = np.where(np.isfinite(slopes), slopes, 0.0)
+            x = x + self._by_dilution(amounts, x)
+            amounts = system.after_event(number, t, amounts)
             after = np.zeros_like(x)
             blocks.add_product(x, after)
             after[system.is_fixed.ravel()] = 0
-            x = after
-            amounts = system.after_event(number, t, amounts)
+            x = after - self._by_dilution(amounts, after)
         return x
+
+    def _by_dilution(self, amounts: Floats, x: Floats) -> Floats:
+        """Return the change in some `amounts` that thins them as x's change in a driven ρ does."""
+        system, stretch = self.system, self.system.stretch
+        if stretch.size_row is None:
+            return np.zeros_like(x)
+        return (stretch.dilution(system.rows(amounts)) * system.rows(x)[stretch.size_row]).ravel()
 
     def _period_map(self, tolerance: float) -> PeriodMap:
         return PeriodMap(self, period_grid(self.system, self.regime, tolerance), tolerance)

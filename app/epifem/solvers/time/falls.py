@@ -51,4 +51,6 @@ def drowned(system: System, amounts: Floats, errors: Floats) -> Mask:
     What is exactly zero has been emptied, and has not faded.
     """
     magnitudes = np.abs(amounts).reshape(system.shape)
-    return np.asarray(~system.is_tally[:, None] & (magnitudes > 0) & (errors > LOST * magnitudes))
+    return np.asarray(
+        system.is_population[:, None] & (magnitudes > 0) & (errors > LOST * magnitudes)
+    )

@@ -88,7 +88,7 @@ class Follower:
         self.is_followed &= rise <= _FILLING * self.fastest_reaction * self._last_sizes
         self.is_followed |= is_populated
         self.is_followed &= magnitudes > 0
-        self.is_followed[system.is_tally] = False
+        self.is_followed[~system.is_population] = False
         self._last_time = t
         self._last_magnitudes = magnitudes
         self._last_sizes = sizes

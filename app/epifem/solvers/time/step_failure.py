@@ -59,10 +59,11 @@ def _fastest_change(system: System, t: float, amounts: Floats) -> str:
     with np.errstate(all="ignore"):
         change = np.abs(system.rate(t, amounts)).reshape(system.shape) / sizes
     change[system.is_tally] = 0
+    densities = system.densities(t, amounts)
     candidate = (-1.0, "")  # which loses to any other, for a rank that has no nodes
     if change.size:
         row, node = np.unravel_index(np.nan_to_num(change).argmax(), change.shape)
-        value = system.densities(t, amounts)[row, node]
+        value = densities[row, node]
         place = system.place(t, system.space.points[node])
         words = f"where {system.model.names[row]} is {abs(value):.3g} in size at {place}"
         candidate = (float(np.nan_to_num(change[row, node])), words)

@@ -203,4 +203,4 @@ class Tolerances:
 
     def _peaks(self, t: float, amounts: Floats) -> Floats:
         """Return each compartment's largest amount, counting its fixed boundary values too."""
-        return self.system.volumes(t)[:, 0] * self.system.peaks(self.system.densities(t, amounts))
+        return self.system.peaks(self.system.with_fixed_values(t, amounts))

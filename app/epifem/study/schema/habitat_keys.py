@@ -1,9 +1,19 @@
 """The keys of the habitat: its shape, its roads and how it moves."""
 
-from pydantic import Field
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator
 
 from epifem.study.schema.data_keys import FeaturesSection
-from epifem.study.schema.kinds_of_value import Formula, Place, StudySection, Vector
+from epifem.study.schema.kinds_of_value import (
+    Formula,
+    Place,
+    StudySection,
+    Vector,
+    Written,
+    checked_formula,
+    checked_vector,
+)
 
 
 class DomainSection(FeaturesSection):
@@ -48,10 +58,52 @@ class RoadSection(FeaturesSection):
     size: Formula | None = Field(default=None, description="The mesh size beside it.")
 
 
+def _factors(value: Any) -> Written | list[Written]:
+    """Accept one formula, or a list of them."""
+    return checked_vector(value) if isinstance(value, list) else checked_formula(value)
+
+
+MOTIONS = ("rho", "map", "rate")  # the keys of [growth], of which a study gives one
+
+
 class GrowthSection(StudySection):
     """The table [growth] says how the habitat is stretched in time."""
 
-    rho: Formula = Field(description="The factor on all lengths: a formula in t that starts at 1.")
+    rho: Annotated[Written | list[Written], PlainValidator(_factors)] | None = Field(
+        default=None,
+        description="The factor on all lengths, or a list with one for each direction: formulas "
+        "in t that start at 1.",
+    )
+    map: Vector | None = Field(
+        default=None,
+        description="Where each piece of land is: a formula in x_ref, y_ref and t for each "
+        "dimension.",
+    )
+    rate: Formula | None = Field(
+        default=None,
+        description="The relative rate at which lengths grow, which may use mean() and total() "
+        "of the compartments.",
+    )
     center: Vector = Field(
         default=[], description="The point that stays put. The default is the origin."
+    )
+
+
+class RangeSection(StudySection):
+    """The table [range] confines some compartments to a part of the land, whose edge moves."""
+
+    initial: Formula | None = Field(
+        default=None, description="A condition on position, which holds in the range at t = 0."
+    )
+    mu: dict[str, Formula] = Field(
+        default={},
+        description="The Stefan coefficient of each compartment that pushes the edge outwards.",
+    )
+    speed: Formula | None = Field(
+        default=None, description="The edge's outward speed, as a formula in t, in place of `mu`."
+    )
+    confined: list[str] | None = Field(
+        default=None,
+        description="The compartments that are zero beyond the edge. The default is those in `mu`, "
+        "and the infected of the field.",
     )

@@ -9,7 +9,7 @@ from epifem.errors import StudyError
 from epifem.keys import Key
 from epifem.study.schema.data_keys import FeaturesSection, LayerSection, Parameter
 from epifem.study.schema.equation_keys import BoundaryCondition, CompartmentSection, EventSection
-from epifem.study.schema.habitat_keys import DomainSection, GrowthSection, RoadSection
+from epifem.study.schema.habitat_keys import DomainSection, GrowthSection, RangeSection, RoadSection
 from epifem.study.schema.kinds_of_value import Formula, StudySection, described
 from epifem.study.schema.run_keys import OutputSection, SolverSection, TimeSection
 
@@ -49,6 +49,9 @@ class StudyFile(StudySection):
     )
     growth: GrowthSection | None = Field(
         default=None, description="How the habitat grows or shrinks."
+    )
+    range: RangeSection | None = Field(
+        default=None, description="The part of the land that is occupied, and how its edge moves."
     )
     boundary: dict[str, dict[str, BoundaryCondition]] = Field(
         default={},

@@ -1,0 +1,151 @@
+"""The watcher of a range: its extent and its risk index at the output times."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epifem.analyses.extent import Extent, extent_quantities
+from epifem.analyses.products import Columns
+from epifem.analyses.ranges.edge_gauge import EdgeGauge
+from epifem.analyses.ranges.risk import RiskIndex
+from epifem.analyses.simulation.saved import Saved, SavedPart
+from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
+from epifem.arrays import Floats
+from epifem.errors import NumericalError, StudyError
+from epifem.refinement.ranges.extrapolation import sharpened
+from epifem.study.domain import SIDES, Disc, DomainFile, HalfPlane, Interval, Map
+
+# The risk index costs an eigenproblem, so a solve finds it only at every second output, or every
+# fourth, and so on, until their number times its nodes is within this. The last is always found.
+_RISK_BUDGET = 100_000
+# A small mesh costs as much as one of this many nodes.
+_LEAST_NODES = 1500
+_FEWEST_RISKS = 4  # a solve that cannot afford this many finds only the last
+# The range has reached a side of the land if it is within this share of the land's extent.
+_REACHED = 1e-6
+
+
+class RangeTracker(Watcher):
+    """A watcher of the range in a `solve`, whose `partner` had a layer of twice the width.
+
+    Attributes:
+        rows: The time, the extent and the risk index `r0` at each output so far, as this solve has
+            them. A risk index that was not found is None.
+    """
+
+    def __init__(self, solve: Solve, partner: "RangeTracker | None") -> None:
+        self._solve, self._partner = solve, partner
+        self._system = system = solve.stepper.system
+        self.gauge = EdgeGauge(system)
+        self._risk: RiskIndex | None = None
+        if any(c.new_infections != 0 for c in solve.study.model.infected):
+            self._risk = RiskIndex(solve.problem, system, solve.stepper.control.tolerance)
+        self._why_no_risk: str | None = None
+        self._risk_times = _affordable(solve.study.output.times, system.space.node_count)
+        self.rows: list[Extent] = []
+
+    def see_output(self, t: float, densities: Floats) -> None:
+        r0 = self._r0(t, densities) if t in self._risk_times else None
+        self.rows.append({"t": t, **self.gauge.extent(densities), "r0": r0})
+
+    def saved(self) -> SavedPart:
+        return SavedPart(numbers={"range": list(self.rows)})
+
+    def restore(self, saved: Saved) -> None:
+        self.rows = list(saved.numbers["range"])
+
+    def quantities(self) -> tuple[Floats, Floats]:
+        """Return the final numbers whose errors count, and their floors, without extrapolation."""
+        last = self.rows[-1]
+        values, floors = extent_quantities(last)
+        return np.append(values, last["r0"] or 0.0), np.append(floors, 0.0)
+
+    def findings(self, t: float, densities: Floats) -> Findings:
+        rows = self.sharp_rows()
+        final = {name: value for name, value in rows[-1].items() if name != "t"}
+        warnings = self._artificial_ends(rows)
+        if self._why_no_risk:
+            warnings += (f"The range has no risk index. {self._why_no_risk}",)
+        return Findings({"range": final}, {"range": self._table(rows)}, warnings)
+
+    def sharp_rows(self) -> list[Extent]:
+        """Return the `rows`, extrapolated to a sharp edge if there is a partner.
+
+        A risk index is given only if it is extrapolated, here or by the solves before.
+        """
+        if self._partner is None:
+            return [row | {"r0": None} for row in self.rows[:-1]] + self.rows[-1:]
+        coarse = {row["t"]: row for row in self._partner.rows}
+        earlier = {row["t"]: row for row in self._partner.sharp_rows()}
+        return [self._sharp(row, coarse.get(row["t"]), earlier.get(row["t"])) for row in self.rows]
+
+    def _sharp(self, row: Extent, coarse: Extent | None, earlier: Extent | None) -> Extent:
+        if coarse is None or earlier is None:
+            return row
+        sharp: Extent = sharpened(row, coarse) | {"t": row["t"], "pieces": row["pieces"]}
+        if row["r0"] is None or coarse["r0"] is None:
+            sharp["r0"] = earlier["r0"]
+        for axis, (low, high) in zip("xy", self._solve.problem.bounds.T.tolist(), strict=False):
+            for name in (f"{axis}_min", f"{axis}_max"):
+                if (end := sharp[name]) is not None:
+                    sharp[name] = min(max(end, low), high)
+        return sharp
+
+    def _r0(self, t: float, densities: Floats) -> float | None:
+        if self._risk is None:
+            return None
+        try:
+            return self._risk.frozen(t, self._system.amounts(t, densities)).r0
+        except (StudyError, NumericalError) as reason:  # which need not spoil the run
+            self._risk, self._why_no_risk = None, str(reason)
+            return None
+
+    def _table(self, rows: Sequence[Extent]) -> Columns:
+        names = list(rows[0])
+        if self._system.space.dimension == 1:
+            names = [name for name in names if not name.startswith("y_")]
+        return {name: np.array([row[name] for row in rows], float) for name in names}
+
+    def _artificial_ends(self, rows: Sequence[Extent]) -> tuple[str, ...]:
+        """Warn of the first side of an interval or a rectangle that the range has newly reached.
+
+        A side that the study gives a condition or a road is meant to be there.
+        """
+        study, bounds = self._solve.study, self._solve.problem.bounds
+        domain = study.domain
+        if isinstance(domain, Disc | DomainFile | Map) or not _is_box(domain, bounds):
+            return ()
+        meant = {*study.model.boundaries, *(road.part for road in study.roads)}
+        if isinstance(domain, HalfPlane):
+            meant = {"bottom"}
+        names = ("x_min", "x_max", "y_min", "y_max")
+        slack = _REACHED * np.ptp(bounds, axis=0).max()
+        for side, name, end in zip(SIDES, names, bounds.T.ravel().tolist(), strict=False):
+            is_there = np.abs(np.array([row[name] for row in rows], float) - end) < slack
+            if is_there.any() and not is_there[0] and meant.isdisjoint({side, "all"}):
+                t = rows[int(is_there.argmax())]["t"]
+                return (
+                    f"The range has reached the {side} side of the land by t = {t:g}, and stops "
+                    "there. If the land goes on, widen [domain]. If it does end there, say so with "
+                    f"a table [boundary.{side}], which may be empty.",
+                )
+        return ()
+
+
+def _affordable(times: Sequence[float], nodes: int) -> set[float]:
+    """Choose the output `times` at which a solve on so many `nodes` finds the risk index."""
+    count = _RISK_BUDGET / max(nodes, _LEAST_NODES)
+    if count < _FEWEST_RISKS:
+        return {times[-1]}
+    stride = 2 ** math.ceil(math.log2(max(len(times) / count, 1)))
+    return {*times[::stride], times[-1]}
+
+
+def _is_box(domain: Any, bounds: Floats) -> bool:
+    """Tell whether a domain is an interval or a rectangle, and so fills its `bounds`."""
+    if isinstance(domain, Interval):
+        return True
+    corners = np.array(domain.outline)
+    return bool(((corners == bounds[0]) | (corners == bounds[1])).all()) and len(corners) == 4

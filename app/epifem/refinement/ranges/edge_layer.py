@@ -1,0 +1,98 @@
+"""Laying the absorbing layer of a range on a space, and the cells that such a layer wants."""
+
+import math
+
+import numpy as np
+
+from epifem.arrays import Floats
+from epifem.fem.space.space import Space
+from epifem.geometry.initial_edge import InitialEdge
+from epifem.model.absorbing_layer import START, WIDTH, layer_of, with_layer
+from epifem.model.conditions import FixedValue
+from epifem.model.model import Model
+from epifem.parallel import anywhere
+from epifem.refinement.watching.length_scales import freeze, layer_widths
+from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC
+from epifem.refinement.watching.rough import Cells
+
+# A cubic cell spans this many widths of the layer. With more, the error falls irregularly.
+_WIDTHS_PER_CELL = 4.5
+# The layer widens where cells are over this many times the size that it was made for. Less would
+# let the scatter of ordinary cells into its width, and more would let an edge stick in large ones.
+_OVERSIZE = 1.3
+# A cubic cell of the first mesh is at most this share of the range's half-width.
+_SHARE_OF_HALF_WIDTH = 0.7
+# The equations' own lengths are sampled at about this many places of the edge, and so many times.
+_PLACES = 50
+_TIMES = 9
+
+
+def with_layer_on(space: Space, model: Model, edge: InitialEdge, cell_size: float) -> Model:
+    """Return a `model` with the layer of its range on a `space`, made for a `cell_size`.
+
+    The layer starts at the `edge`. Collective.
+    """
+    sizes = np.broadcast_to(Cells(space).sizes[:, None], space.cell_nodes.shape)
+    at_nodes = space.sum_at_nodes(sizes) / space.sum_at_nodes(np.ones(sizes.shape))
+    per_width = _WIDTHS_PER_CELL * _share_of_cubic(space.degree)
+    widths = np.maximum(cell_size, at_nodes / _OVERSIZE) / per_width
+    offsets = edge.offsets(space.points)
+    if not anywhere(space.comm, offsets < 0):
+        raise model.origin.error(
+            ("range", "initial"),
+            "holds at no node of the mesh. Check that it lies on the land, and that it is not "
+            "smaller than domain.size.",
+        )
+    _require_no_seeding(space, model, offsets, widths)
+    start = layer_of(model).values(offsets, widths)
+    return with_layer(model, cell_size / per_width).with_nodal({WIDTH: widths, START: start})
+
+
+def wanted_cell_size(model: Model, edge: InitialEdge, end: float, degree: int) -> float:
+    """Return the size of the cells of a `degree` that a first mesh should have along an `edge`.
+
+    It is the least length of the problem up to the time `end`: the range's half-width, that over
+    which diffusion balances the rates, and that over which it balances a given speed.
+    """
+    assert model.range
+    size = _SHARE_OF_HALF_WIDTH * edge.half_width
+    points = edge.segments[:: len(edge.segments) // _PLACES + 1, 0]
+    rows = [model.names.index(name) for name in model.range.confined]
+    leading = [k for k, name in enumerate(model.range.confined) if name in model.range.mu]
+    states = np.nan_to_num(
+        [model.coefficient(c.initial).at(0.0, points) for c in model.compartments]
+    )
+    states[rows] = 0
+    for t in np.linspace(0, end, _TIMES).tolist():
+        frozen = freeze(model, rows, t, points, states)
+        diffusivities = frozen.diffusivities[:, leading or slice(None)].max(axis=1)
+        size = layer_widths(diffusivities, frozen.fastest_rates()).min(initial=size)
+        if model.range.speed is not None:
+            speed = abs(model.coefficient(model.range.speed).value(t))
+            if 0 < speed < math.inf:
+                size = (diffusivities[diffusivities > 0] / speed).min(initial=size)
+    return float(size * _share_of_cubic(degree))
+
+
+def _share_of_cubic(degree: int) -> float:
+    return 1 / LINEAR_CELLS_PER_CUBIC if degree == 1 else 1.0
+
+
+def _require_no_seeding(space: Space, model: Model, offsets: Floats, widths: Floats) -> None:
+    """Refuse a confined density that is held above zero on a boundary outside the first range."""
+    assert model.range
+    for compartment in model.compartments:
+        for term in compartment.conditions:
+            if not (isinstance(term, FixedValue) and compartment.name in model.range.confined):
+                continue
+            model.require_boundaries(space.boundaries)
+            nodes = space.nodes_on(space.boundaries[term.boundary]) & (offsets > widths)
+            value = model.coefficient(term.value)
+            if anywhere(
+                space.comm, nodes & (value.varies_in_time | (value.at(0.0, space.points) != 0))
+            ):
+                raise model.origin.error(
+                    term.key,
+                    f"is not zero on a boundary that lies outside range.initial, where "
+                    f"{compartment.name} must be. Make it zero there, or give an `outflow`.",
+                )
