@@ -1,9 +1,10 @@
 """What is read off a state: totals, probes and integrals, and the fields themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epifem.analyses.edge_gauge import EdgeGauge
 from epifem.analyses.extent import Extent, HabitatGauge, extent_quantities
 from epifem.analyses.products import Fields, fields_of
 from epifem.arrays import Floats
@@ -11,6 +12,7 @@ from epifem.fem.coefficients.contours import contours, integral_within_contours
 from epifem.fem.coefficients.zones import as_integrand
 from epifem.fem.space.probes import Probes
 from epifem.fem.system import System
+from epifem.model.absorbing_layer import has_layer
 from epifem.refinement.placement import probes
 from epifem.study.study import Study
 
@@ -64,6 +66,9 @@ class Gauges:
     Making it is collective, and so is every method. The `densities` that the methods take have a
     row for each of the study's compartments. Any hidden rows follow and, in a run, a row for each
     of output.integrals: its *tally*, which adds up the integrand in time.
+
+    Attributes:
+        range: The reader of the range, if the states hold the layer of one.
     """
 
     def __init__(self, system: System, study: Study) -> None:
@@ -72,6 +77,7 @@ class Gauges:
         self._roads = [compartment.road for compartment in study.model.compartments]
         self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
         self._habitat = HabitatGauge(system, study)
+        self.range = EdgeGauge(system) if has_layer(system.model) else None
         self._moves = study.model.motion.moves
         self._formulas = study.output.integrals
         self._integrands = system.formulas(
@@ -114,7 +120,8 @@ class Gauges:
         cleaned = without_rounding_noise(densities, self._system.peaks(densities)[:, None])
         values = dict(zip(self._names, cleaned, strict=False))
         roads = dict(zip(self._names, self._roads, strict=True))
-        return fields_of(self._system, t, values, roads, densities)
+        fields = fields_of(self._system, t, values, roads, densities)
+        return replace(fields, edge=self.range.edge(densities)) if self.range else fields
 
     def quantities(
         self, t: float, densities: Floats, highest: Floats, lowest: Floats | float = 0.0

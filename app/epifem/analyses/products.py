@@ -27,6 +27,8 @@ class Fields:
         values: Each field's values at this rank's nodes.
         points: The physical place of each of this rank's nodes and ghosts.
         roads: The road of each field that lives on one. It is zero away from that road.
+        edge: This rank's part of a range's edge, by piece, end and axis, if there is a range. On a
+            line, a piece is a single point.
     """
 
     space: Space
@@ -34,6 +36,7 @@ class Fields:
     values: Mapping[str, Floats]
     points: Floats
     roads: Mapping[str, str | None] = field(default_factory=dict)
+    edge: Floats | None = None
 
     def function(self, name: str) -> Any:
         """Return a named field as a `dolfinx.fem.Function` on the reference habitat. Collective."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from epifem.commands import flags
 from epifem.commands.summaries import error_estimate, lines, whereabouts
+from epifem.errors import StudyError
 from epifem.output.arguments import Comm, Out, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -32,6 +33,7 @@ def critical(
     key: str,
     between: Sequence[float],
     *,
+    of: str | None = None,
     at: float | None = None,
     out: Out = None,
     force: bool = False,
@@ -45,6 +47,8 @@ def critical(
         study: A `Study`, or a path, a library model's name or a dict that `load` takes.
         key: The name of a parameter, or a dotted key such as "compartments.I.diffusion".
         between: The two ends of the range in which to look.
+        of: "r0", which is the default, or "spreading" for the value between those at which a
+            range spreads and vanishes.
         at: A time at which to freeze the habitat and the coefficients, in place of the long run.
         out: A folder in which to write the values that were tried, and the summary.
         force: Whether to replace the results that are already in `out`.
@@ -58,19 +62,23 @@ def critical(
     """
     # These load the solvers, which `epifem --help` must not.
     from epifem.analyses.invasion.critical import critical as analysis
+    from epifem.analyses.invasion.spreading import spreading_threshold
     from epifem.output.delivery import prepare
 
+    analyses = {None: analysis, "r0": analysis, "spreading": spreading_threshold}
+    if of not in analyses:
+        raise StudyError(f'--of is "{of}", but must be r0 or spreading.')
     job = prepare(
         CRITICAL, study, out=out, force=force, report=report, accuracy=accuracy, comm=comm
     )
     low, high = between
-    return job.deliver(analysis(job.problem(at), key, (low, high)))
+    return job.deliver(analyses[of](job.problem(at), key, (low, high)))
 
 
 def _summary(result: "CriticalResult", invocation: Invocation) -> str:
     return lines(
         invocation.study.title,
-        f"R0 = 1 at {result.key} = {result.value:.6g}. The disease invades {result.invades} that.",
+        _sentences(result.as_dict(), "R0", f"{result.value:.6g}"),
         f"{result.seconds:.1f} s. {error_estimate(result.error)}",
         whereabouts(result.folder),
     )
@@ -79,10 +87,15 @@ def _summary(result: "CriticalResult", invocation: Invocation) -> str:
 def _lead(summary: Summary) -> str:
     from epifem.output.report.page import cell  # imports Matplotlib
 
-    return (
-        f"R₀ = 1 at {summary['key']} = {cell(summary['value'])}. "
-        f"The disease invades {summary['invades']} that."
-    )
+    return _sentences(summary, "R₀", cell(summary["value"]))
+
+
+def _sentences(summary: Summary, r0: str, value: str) -> str:
+    """Say what the threshold in a `summary` is, with this spelling of R0 and of its `value`."""
+    key, side = summary["key"], summary["invades"]
+    if summary.get("of") == "spreading":
+        return f"The range spreads {side} {key} = {value}, and otherwise vanishes."
+    return f"{r0} = 1 at {key} = {value}. The disease invades {side} that."
 
 
 def _figures(results: "Results") -> "Pictures":
@@ -90,6 +103,8 @@ def _figures(results: "Results") -> "Pictures":
 
     if "critical" in results.tables:
         caption = "The growth rate at the values that the search tried."
+        if results.summary.get("of"):
+            caption = "The growth rate within the range once it had spread or vanished."
         yield Picture("critical", caption, partial(_draw_search, results))
 
 
@@ -106,7 +121,8 @@ def _draw_search(results: "Results") -> "Chart":
     axes.lines[0].set_marker("o")
     axes.axhline(0, **GUIDE)
     axes.axvline(results.summary["value"], **GUIDE)
-    axes.set_title(f"$R_0$ = 1 at {results.summary['value']:.5g}")
+    what = "Threshold of spreading" if results.summary.get("of") else "$R_0$ = 1"
+    axes.set_title(f"{what} at {results.summary['value']:.5g}")
     if 0 < _WIDEST_LINEAR_SPAN * tried["value"].min() < tried["value"].max():
         axes.set_xscale("log")
     return figure
@@ -126,6 +142,7 @@ CRITICAL = Command(
             is_required=True,
         ),
         Flag("between", tuple[float, float], "Where to look.", metavar="A B", is_required=True),
+        Flag("of", str, "What to find the threshold of: r0 or spreading.", metavar="WHAT"),
         flags.SET,
         flags.AT,
         flags.OUT,

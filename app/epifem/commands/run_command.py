@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from epifem.commands import flags
-from epifem.commands.summaries import error_estimate, lines, rounded, table, whereabouts
+from epifem.commands.summaries import error_estimate, extent, lines, rounded, table, whereabouts
 from epifem.output.arguments import Comm, Out, Progress, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -55,7 +55,8 @@ def run(
     Returns:
         The `totals`, `probes` and `integrals` at the final time `t`, each compartment's `minimum`
         and `maximum` over the run, and the estimated relative `error`. A tracked front adds
-        `front_position` and `front_speed`. `history` holds arrays over the output times, and
+        `front_position` and `front_speed`. A habitat that moves adds `habitat`, and a range
+        adds `range`. `history` holds arrays over the output times, and
         `field(name)` gives a compartment's final density.
     """
     # These load the solvers, which `epifem --help` must not.
@@ -98,6 +99,8 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
         f"At t = {result.t:g}:",
         table({"total": result.totals, **result.probes, **extremes}),
         table({"integral": result.integrals, "over time": result.cumulative}),
+        extent("Habitat", result.habitat),
+        extent("Range", result.range),
         front if result.front_position else "",
         f"{result.nodes} nodes, {result.steps} steps, {result.seconds:.1f} s. "
         + error_estimate(result.error),
@@ -108,7 +111,7 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
 def _figures(results: "Results") -> "Pictures":
     """Yield the totals, the fields, the front and the probes, as far as the run has written any."""
     # These load Matplotlib, which only a command that draws may.
-    from epifem.output.report.figures import fields, fronts
+    from epifem.output.report.figures import fields, fronts, ranges
     from epifem.output.report.pictures import state_pictures
 
     if not results.tables.get("totals"):
@@ -122,6 +125,7 @@ def _figures(results: "Results") -> "Pictures":
             yield from fields.run_pictures(results)
         else:
             yield from state_pictures(results, "state", f"The state at t = {times[0]:g}.")
+    yield from ranges.range_pictures(results)
     yield from fronts.front_pictures(results)
     if len(results.tables.get("probes", {})) > 1:  # it has more columns than t
         yield _probes_picture(results, grows)
@@ -200,6 +204,7 @@ RUN = Command(
         tables={
             "Compartment": {"totals": "Total", "minimum": "Lowest ever", "maximum": "Highest ever"},
             "Integral": {"integrals": "Value", "cumulative": "Over time"},
+            "Extent": {"habitat": "Habitat", "range": "Range"},
         },
         figures=_figures,
     ),
@@ -211,6 +216,7 @@ RUN = Command(
             "totals": "Total {}",
             "integrals": "{}",
             "cumulative": "Cumulative {}",
+            "range": "Range: {}",
         },
     ),
     resumption=Resumption(can_be_extended=True, hands_over=True),

@@ -32,6 +32,14 @@ def table(columns: Mapping[str, Mapping[str, float | None]], corner: str = "") -
     )
 
 
+def extent(name: str, values: Mapping[str, float | None] | None) -> str:
+    """Write the `values` of a habitat or a range under its `name`, or "" if there are none."""
+    if not values:
+        return ""
+    known = (f"{key} {rounded(value)}" for key, value in values.items() if value is not None)
+    return f"{name}: {', '.join(known)}"
+
+
 def error_estimate(error: float | None) -> str:
     """State an estimated relative `error`, or say why there is none."""
     if error is None:

@@ -20,7 +20,7 @@ from epifem.fem.coefficients.sampling import at_nodes, sampled
 from epifem.fem.dilution import Dilution
 from epifem.fem.jacobian import Jacobian
 from epifem.fem.layout import Layout
-from epifem.fem.operator import Linear, Operator, joined
+from epifem.fem.operator import Operator, joined
 from epifem.fem.space.space import Region, Space
 from epifem.fem.terms.boundary import FixedValues
 from epifem.fem.terms.discretisation import Discretisation
@@ -82,6 +82,8 @@ class System(Layout):
     def __exit__(self, *error: object) -> None:
         for operator in self.operators:
             operator.close()
+        if self._dilution:
+            self._dilution.close()
         self._discretisation.close()
 
     # The equations.
@@ -109,7 +111,7 @@ class System(Layout):
         """The Jacobian at the state that was last given to `linearise`."""
         linear = joined([operator.linear for operator in self.operators])
         if self._dilution:
-            linear = joined([linear, Linear(matrix_free=[self._dilution])])
+            linear = joined([linear, self._dilution.linear])
         return Jacobian(linear, self.fixed, self.is_fixed)
 
     @cached_property

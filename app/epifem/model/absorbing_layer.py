@@ -176,6 +176,11 @@ def layer_of(model: Model) -> EdgeLayer:
     return (StefanLayer if model.range.speed is None else LogisticLayer)(model.range)
 
 
+def has_layer(model: Model) -> bool:
+    """Tell whether a `model` has the hidden row of a range's layer."""
+    return model.range is not None and layer_of(model).unknown in model.state
+
+
 def with_layer(model: Model, width: float) -> Model:
     """Return a `model` with the layer of its range, which has about some `width`.
 

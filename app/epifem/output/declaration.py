@@ -79,7 +79,7 @@ class TableProduct:
 
 @dataclass(frozen=True, eq=False)
 class FieldsProduct:
-    """The product "fields", which is written as fields.pvd and roads.pvd, and for a GIS on a map.
+    """The product "fields", which is written as fields.pvd, roads.pvd and edge.pvd, and for a GIS.
 
     Attributes:
         geotiff: The name of its GeoTIFF file.
@@ -93,7 +93,7 @@ class FieldsProduct:
     @property
     def series(self) -> tuple[str, ...]:
         """The stems of its .pvd files."""
-        return ("fields", "roads")
+        return ("fields", "roads", "edge")
 
 
 @dataclass(frozen=True, eq=False)

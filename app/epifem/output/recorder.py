@@ -7,6 +7,7 @@ from pathlib import Path
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Fields
 from epifem.fem.system import System
+from epifem.model.absorbing_layer import has_layer
 from epifem.output.arguments import Progress
 from epifem.output.folder.folder import Folder
 from epifem.output.folder.writing import append, write_whole
@@ -37,7 +38,9 @@ class Recorder:
         if earlier:
             tables = on_root(folder.comm, lambda: self._write(earlier))
             self._has_rows = True
-        series = ParaViewSeries(folder.path, system.space) if folder.study.output.fields else None
+        series = None
+        if folder.study.output.fields:
+            series = ParaViewSeries(folder.path, system.space, has_layer(system.model))
         self._series = series
         if series and earlier:
             series.rewind([snapshot.t for snapshot in earlier])

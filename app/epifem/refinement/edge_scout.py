@@ -16,13 +16,14 @@ from epifem.fem.space.probes import least_around
 from epifem.geometry.mesh.mesh import Plan
 from epifem.model.absorbing_layer import WIDTH, layer_of
 from epifem.refinement.problem import Problem
-from epifem.refinement.ranges.edge_layer import wanted_cell_size
+from epifem.refinement.ranges.edge_layer import critical_length, wanted_width, widths_per_cell
 from epifem.solvers.time.stepper import Control, Stepper
 
 _TOLERANCE = 1e-3  # of a scout's steps
-# The band starts this many cells deep on either side, and always ends this many beyond the edge.
-_FIRST_DEPTH = 4.0
-_CLEARANCE = 1.0
+# The band starts this many widths of the layer deep, and always ends this many beyond the edge.
+_FIRST_DEPTH = 18.0
+_CLEARANCE = 4.5
+_CROSSING = 4.5  # an edge that goes this many widths crosses the cells of the first mesh
 # The edge is taken to go this many times as far as its pace foretells, but the band is made at most
 # this many times as deep at once, since the pace may not last.
 _PACE_MARGIN = 1.1
@@ -38,51 +39,60 @@ _MOST_SPOTS = 2500  # more slow the mesher, and leave no room to halve the cells
 _MOST_LATTICE_POINTS = 1e6  # that are tried as spots
 
 
-def plan_for_edge(problem: Problem, least_advance: float = 0.0) -> None:
+def plan_for_edge(problem: Problem, until_decided: bool) -> None:
     """Give the first mesh of a `problem` on one rank the cells that its range's edge needs.
 
-    The band reaches at least `least_advance` of those cells outwards.
+    A run that goes on only `until_decided` whether it spreads has no end to scout for. Its band is
+    as deep as the least range that spreads is long.
     """
-    meshes, end = problem.meshes, problem.meshes.study.time.end or 0.0
+    meshes, model, end = problem.meshes, problem.model, problem.meshes.study.time.end or 0.0
+    assert model.range
     base = meshes.plan
-    size = wanted_cell_size(problem.model, problem.edge, end, problem.study.solver.degree)
-    size = min(size, base.size)
-    depths = np.array([0.0, max(_FIRST_DEPTH if end else 0.0, least_advance) * size])
-    if problem.model.range and problem.model.range.speed is not None:
-        depths[0] = depths[1]
+    width = wanted_width(model, problem.edge, end)
+    depths = np.zeros(2)
+    if until_decided:
+        depths[1] = min(critical_length(model, problem.edge), problem.habitat.extent)
+    elif end:
+        depths = _scouted_depths(problem, base, width, end)
+    meshes.plan = _plan_with_band(problem, base, width, depths)
+
+
+def _scouted_depths(problem: Problem, base: Plan, width: float, end: float) -> Floats:
+    """Find how far within and beyond its start an edge with a layer of some `width` will go."""
+    assert problem.model.range
+    depths = _FIRST_DEPTH * width * np.array([0 if problem.model.range.speed is None else 1, 1])
     for _ in range(_MOST_SCOUTS):
-        meshes.plan = _plan_with_band(problem, base, size, depths)
-        if not end:
-            return
+        problem.meshes.plan = _plan_with_band(problem, base, width, depths)
         swept, t = _swept_depths(problem, depths, end)
         if (swept <= depths).all():
-            least = np.array([0.0, least_advance * size])
-            meshes.plan = _plan_with_band(problem, base, size, np.maximum(swept, least))
-            return
+            return swept
         foretold = _PACE_MARGIN * swept * end / t
         depths = np.where(swept > depths, np.minimum(foretold, _MOST_WIDENING * swept), depths)
+    return depths
 
 
-def _plan_with_band(problem: Problem, base: Plan, size: float, depths: Floats) -> Plan:
-    """Add to a `base` plan cells of about a `size`, from `depths` within and beyond the edge."""
+def _plan_with_band(problem: Problem, base: Plan, width: float, depths: Floats) -> Plan:
+    """Add to a `base` plan the cells for a layer of about a `width`, in a band of some `depths`."""
     meshes = problem.meshes
     meshes.plan = base
     space = meshes.space(0)
+    per_cell = widths_per_cell(space.dimension, space.degree, depths.max() > _CROSSING * width)
+    size = per_cell * width
     while size < base.size:
-        inner, outer = depths + _CLEARANCE * size
+        inner, outer = depths + _CLEARANCE * size / per_cell
         points = _lattice(problem, max(inner, outer), size)
         if points is not None:
             offsets = problem.edge.offsets(points)
             points = points[(-inner < offsets) & (offsets < outer)]
             points = points[least_around(space, np.zeros(len(space.cell_nodes)), points) == 0]
             spots = tuple((*point, _SPOT_SHARE * size) for point in points.tolist())
-            plan = replace(base, spots=(*base.spots, *spots), edge_size=size)
+            plan = replace(base, spots=(*base.spots, *spots))
             if len(points) * size**space.dimension > _MOST_OF_HABITAT * space.measure:
-                plan = replace(base, size=size, edge_size=size)
-            if len(points) <= _MOST_SPOTS and meshes.has_room(plan):
-                return plan
+                plan = replace(base, size=size)
+            if len(plan.spots) <= len(base.spots) + _MOST_SPOTS and meshes.has_room(plan):
+                return replace(plan, edge_width=size / per_cell)
         size *= _SIZE_GROWTH
-    return replace(base, edge_size=base.size)
+    return replace(base, edge_width=base.size / per_cell)
 
 
 def _lattice(problem: Problem, reach: float, spacing: float) -> Floats | None:
@@ -103,7 +113,7 @@ def _swept_depths(problem: Problem, depths: Floats, end: float) -> tuple[Floats,
     """Run until the edge has gone beyond some `depths`. Return those that it reached, and when."""
     layer, space = layer_of(problem.model), problem.meshes.space(0)
     at_start = problem.edge.offsets(space.points)
-    swept, t = np.zeros(2), end
+    swept, t, can_retreat = np.zeros(2), end, layer.range.speed is not None
     with problem.system_on(space) as system:
         row, widths = system.model.state.index(layer.unknown), system.model.nodal[WIDTH]
         control = Control(_TOLERANCE, problem.study.time.step)
@@ -113,7 +123,7 @@ def _swept_depths(problem: Problem, depths: Floats, end: float) -> tuple[Floats,
         ):
             for _ in stepper.advance(end):
                 is_inside = layer.offsets(system.rows(stepper.amounts)[row], widths) < 0
-                lost, won = -at_start[~is_inside], at_start[is_inside]
+                lost, won = -at_start[~is_inside & can_retreat], at_start[is_inside]
                 swept = np.maximum(swept, [lost.max(initial=0.0), won.max(initial=0.0)])
                 if (swept > depths).any():
                     t = stepper.t

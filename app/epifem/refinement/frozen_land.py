@@ -18,6 +18,17 @@ from epifem.formulas.symbols import REFERENCE, T
 from epifem.model.absorbing_layer import layer_of, with_frozen_layer
 from epifem.model.model import Model
 from epifem.model.motion import DISPLACEMENT, SIZE, DrivenGrowth, Growth, Motion, PrescribedMap
+from epifem.solvers.time.stepper import Control, Stepper
+
+
+def state_at(system: System, initial: Floats, t: float, control: Control) -> Floats:
+    """Run a `system` from some `initial` amounts, and return those of the time `t`. Collective."""
+    if t == 0:
+        return initial
+    with Stepper(system, initial, control) as stepper:
+        for _ in stepper.advance(t):
+            pass
+        return stepper.amounts
 
 
 def frozen_land(system: System, t: float, amounts: Floats) -> Model:

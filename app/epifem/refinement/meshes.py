@@ -22,6 +22,7 @@ from epifem.model.regime import Regime
 from epifem.parallel import Comm
 from epifem.refinement.features import FormulaFeatures
 from epifem.refinement.fences import Fences
+from epifem.refinement.ranges.edge_layer import widths_per_cell
 from epifem.refinement.regrading import regraded
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC, Cause, Need
@@ -184,16 +185,17 @@ class Meshes:
             spaces[level, degree] = Space(self._mesh_of_level(level), degree, self.comm)
         return spaces[level, degree]
 
-    def edge_size(self, level: int) -> float | None:
-        """Return the size of cell that the layer of any range is made for, at a `level`."""
+    def edge_width(self, level: int) -> float | None:
+        """Return the width of the layer of any range, at a `level`."""
         if self.study.model.range is None:
             return None
-        size = min(self.plan.edge_size or self.plan.size, self.plan.size)
+        size = self.plan.size
         if self.habitat.is_meshed:  # the size that half of the habitat's cells reach, by measure
             sizes = np.sort(mean_edges(self.first.points[self.first.corners]))
             measures = np.cumsum(sizes**self.habitat.dimension)
             size = float(sizes[np.searchsorted(measures, measures[-1] / 2)])
-        return size / 2.0**level
+        per_cell = widths_per_cell(self.habitat.dimension, self.study.solver.degree, True)
+        return min(self.plan.edge_width or np.inf, size / per_cell) / 2.0**level
 
     def regrade(self, needs: Sequence[Need]) -> bool:
         """Change the plan of a chosen mesh to meet some `needs`, and tell whether it has changed.

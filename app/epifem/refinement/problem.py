@@ -29,13 +29,13 @@ from epifem.model.timeline import Timeline
 from epifem.model.unbounded import grows_without_bound, limit_of_growth
 from epifem.parallel import Comm
 from epifem.refinement.features import FormulaFeatures
-from epifem.refinement.frozen_land import frozen_land
+from epifem.refinement.frozen_land import frozen_land, state_at
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.narrow_places import narrow_notes
 from epifem.refinement.placement import model_on_habitat, model_on_mesh, model_without_habitat
 from epifem.refinement.ranges.edge_layer import with_layer_on
 from epifem.refinement.warm_starts import WarmStarts
-from epifem.solvers.equilibria.settle import run_between
+from epifem.solvers.time.stepper import Control
 from epifem.study.study import Study, from_document
 
 # Whether the formulas settle or repeat is tested at this many points along each axis.
@@ -100,32 +100,32 @@ class Problem:
     def system(self, resolution: Resolution, model: Model | None = None) -> System:
         """Discretise the problem's model, or a `model` made from it. Use it in a `with` block."""
         space = self.meshes.space(resolution.level, resolution.degree)
-        layer = self.meshes.edge_size(resolution.level)
+        layer = self.meshes.edge_width(resolution.level)
         return self.system_on(space, model, layer, resolution.tolerance)
 
     def system_on(
         self,
         space: Space,
         model: Model | None = None,
-        edge_size: float | None = None,
+        edge_width: float | None = None,
         tolerance: float | None = None,
     ) -> System:
         """Discretise as `system` does, but on a given space.
 
-        The layer of any range is made for cells of the `edge_size`, by default those of the first
+        The layer of any range has the `edge_width`, by default that of the first
         mesh. Any run of the `lead_up` has steps of the `tolerance`, by default the study's.
         """
         if self.lead_up is None:
             model = self.model_on(space, model)
             if self.has_layer:
-                edge_size = edge_size or self.meshes.edge_size(0)
-                assert edge_size
-                model = with_layer_on(space, model, self.edge, edge_size)
+                edge_width = edge_width or self.meshes.edge_width(0)
+                assert edge_width
+                model = with_layer_on(space, model, self.edge, edge_width)
             return System(model, space)
         assert self.at is not None and model is None
-        with self.lead_up.system_on(space, edge_size=edge_size) as moving:
-            tolerance = tolerance or self.study.time.tolerance
-            amounts = run_between(moving, self.initial(moving), 0.0, self.at, tolerance)
+        with self.lead_up.system_on(space, edge_width=edge_width) as moving:
+            control = Control(tolerance or self.study.time.tolerance, self.study.time.step)
+            amounts = state_at(moving, self.initial(moving), self.at, control)
             return System(frozen_land(moving, self.at, amounts), space)
 
     def model_on(self, space: Space, model: Model | None = None) -> Model:

@@ -31,10 +31,10 @@ _FURTHER_STEPS = 300
 
 
 @np.errstate(all="ignore")
-def scout(problem: Problem, least_advance: float = 0.0) -> None:
+def scout(problem: Problem, until_decided: bool = False) -> None:
     """Grade the first mesh of a run for its solution, unless the study gives one. Collective.
 
-    Rank 0 does it alone, so that the mesh does not depend on the number of ranks. `least_advance`
+    Rank 0 does it alone, so that the mesh does not depend on the number of ranks. `until_decided`
     is passed to `plan_for_edge`.
     """
     if problem.meshes.is_given or not (problem.has_layer or _may_turn_rough(problem.model)):
@@ -45,7 +45,7 @@ def scout(problem: Problem, least_advance: float = 0.0) -> None:
     def scouted_plan() -> Plan:
         own = problem if is_alone else alone
         if own.has_layer:
-            plan_for_edge(own, least_advance)
+            plan_for_edge(own, until_decided)
         while own.meshes.regrade(_needs_of_run(own)):
             pass
         return own.meshes.plan

@@ -186,8 +186,7 @@ def test_brief_smooth_pulse_is_not_stepped_over():
 
 @pytest.mark.parametrize("rho", [LOGISTIC["rho"], "exp(-t)", "1 + 0.5*sin(5*t)"])
 @pytest.mark.parametrize(("domain", "degree"), [(INTERVAL, 3), (DISC, 3), (SQUARE, 1)])
-def test_growth_conserves_total_mass(domain, degree, rho, petsc_options):
-    petsc_options(ksp_rtol=1e-12)
+def test_growth_conserves_total_mass(domain, degree, rho):
     velocity = ["sin(3*x + t)", "x*tanh(u)"][-1 if domain is INTERVAL else 0 :]
     moving = study(
         {"u": {"diffusion": "0.1 + 0.1*x^2", "velocity": velocity}},

@@ -8,7 +8,7 @@ too large, the search is repeated with more accurate solves.
 """
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class CriticalResult(Result):
         value: Its value at which R0 = 1.
         invades: Whether the disease invades "above" or "below" that value. If the disease-free
             state is unstable there, it is only "perhaps above" or "perhaps below".
+        of: "spreading" if the value is instead that beyond which a range spreads, or else None.
         error: The estimated relative error of the value, or None if the study fixes its mesh.
         seconds: The time that the analysis took.
     """
@@ -58,6 +59,7 @@ class CriticalResult(Result):
     key: str
     value: float
     invades: str
+    of: str | None = field(default=None, metadata={"optional": True})
     error: float | None
     seconds: float
 
@@ -116,9 +118,7 @@ def critical(problem: Problem, key: str, between: tuple[float, float]) -> Critic
     """
     began = time.perf_counter()
     study = problem.study
-    low, high = sorted(map(float, between))
-    if not -np.inf < low < high < np.inf:
-        raise StudyError("--between needs two different numbers.")
+    low, high = ordered(between)
     growth = _GrowthCurve(replace(problem, allows_unbounded=True), key)
     upper = _end_of_bracket(growth, low, high)
     is_rising = growth(low) < growth(upper)
@@ -147,6 +147,14 @@ def critical(problem: Problem, key: str, between: tuple[float, float]) -> Critic
         warnings=warnings,
         products={"critical": {"value": values, "growth_rate": rates}},
     )
+
+
+def ordered(between: tuple[float, float]) -> tuple[float, float]:
+    """Return the two ends of --between, the lower first, or refuse them."""
+    low, high = sorted(map(float, between))
+    if not -np.inf < low < high < np.inf:
+        raise StudyError("--between needs two different numbers.")
+    return low, high
 
 
 def _end_of_bracket(growth: _GrowthCurve, low: float, high: float) -> float:

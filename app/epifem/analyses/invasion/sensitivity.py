@@ -38,7 +38,7 @@ _NOISE_SHARE_OF_R0 = 1e-7
 _SHORTENING = 10
 _MOST_STEPS = 4
 # A run that finds the land has steps at least this tight, since their errors do not cancel.
-_LEAD_UP_TOLERANCE = 1e-9
+_LEAD_UP_TOLERANCE = 1e-8
 
 # The two points of each difference formula, in steps from the parameter's value.
 _CENTRAL = (1, -1)
@@ -157,9 +157,9 @@ def _estimate_of(
 ) -> float:
     """Estimate the R0 of a `new` problem on the baseline's cells, after any `motion` of theirs."""
     old, space, resolution = baseline.problem, baseline.system.space, baseline.resolution
-    edge_size = old.meshes.edge_size(resolution.level)
+    edge_width = old.meshes.edge_width(resolution.level)
     tolerance = min(resolution.tolerance, _LEAD_UP_TOLERANCE)
-    with moved(space, motion), new.system_on(space, None, edge_size, tolerance) as system:
+    with moved(space, motion), new.system_on(space, None, edge_width, tolerance) as system:
         hosts = baseline.hosts
         is_elsewhere = motion or new.lead_up or new.regime != old.regime
         if is_elsewhere or _hosts_differ(system.model, baseline.system.model):

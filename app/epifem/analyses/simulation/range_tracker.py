@@ -8,7 +8,6 @@ import numpy as np
 
 from epifem.analyses.extent import Extent, extent_quantities
 from epifem.analyses.products import Columns
-from epifem.analyses.ranges.edge_gauge import EdgeGauge
 from epifem.analyses.ranges.risk import RiskIndex
 from epifem.analyses.simulation.saved import Saved, SavedPart
 from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
@@ -38,7 +37,8 @@ class RangeTracker(Watcher):
     def __init__(self, solve: Solve, partner: "RangeTracker | None") -> None:
         self._solve, self._partner = solve, partner
         self._system = system = solve.stepper.system
-        self.gauge = EdgeGauge(system)
+        assert solve.gauges.range
+        self._gauge = solve.gauges.range
         self._risk: RiskIndex | None = None
         if any(c.new_infections != 0 for c in solve.study.model.infected):
             self._risk = RiskIndex(solve.problem, system, solve.stepper.control.tolerance)
@@ -48,7 +48,7 @@ class RangeTracker(Watcher):
 
     def see_output(self, t: float, densities: Floats) -> None:
         r0 = self._r0(t, densities) if t in self._risk_times else None
-        self.rows.append({"t": t, **self.gauge.extent(densities), "r0": r0})
+        self.rows.append({"t": t, **self._gauge.extent(densities), "r0": r0})
 
     def saved(self) -> SavedPart:
         return SavedPart(numbers={"range": list(self.rows)})

@@ -132,11 +132,27 @@ class NonlocalRate:
         volume = RHO ** (space.dimension - (road is not None))
         integrate: Integration = OverRegion(space, space.regions[road])
         if isinstance(formula, Running):
-            integrate = AlongLine(space, float(arguments[1]))
+            integrate = AlongLine(space, self._centre(float(arguments[1])))
         integral = self._add_stage(on_road(volume * integrand, road), integrate)
         if isinstance(formula, Mean):
             return f.Quotient(integral, self._add_stage(volume, integrate))
         return integral
+
+    def _centre(self, centre: float) -> float:
+        """Return the place that a line is stretched about, or refuse one that it does not hold."""
+        mesh, model = self._discretisation.space.mesh, self._discretisation.model
+        low, high = mesh.points.min(), mesh.points.max()
+        if mesh.islands.any():
+            raise model.origin.error(
+                self._key, "varies along a line that has gaps. Join its parts."
+            )
+        if not low <= centre <= high:
+            raise model.origin.error(
+                ("growth", "center"),
+                f"is {centre:g}, outside the habitat, where a rate that varies has no value. Give "
+                f"the point from {low:g} to {high:g} that stays still.",
+            )
+        return centre
 
     def _add_stage(self, formula: Expr, integrate: Integration) -> Symbol:
         self._stages.append(_Stage(self._discretisation, formula, integrate, self._stages))

@@ -100,7 +100,7 @@ class NodalKernel:
         for row, body in enumerate(self.formulas.bodies):
             by_volume = f.Quotient(self._stretch.dimension_of(row) * body, SIZE)
             slopes[row, column] = slopes.get((row, column), 0) + by_volume
-        return {entry: slope for entry, slope in slopes.items() if slope != 0}
+        return slopes
 
     @cached_property
     def _functions(self) -> dict[str, Any]:

@@ -157,7 +157,7 @@ class Plan:
         refinements: How many times the mesher then halves every cell.
         roads: The roads, which the edges of cells follow too.
         parts: The number of parts into which each edge will be divided after meshing.
-        edge_size: The size that `size` and `spots` give the cells which a range's edge will cross.
+        edge_width: The width of a range's layer, for which `size` and `spots` were chosen.
     """
 
     size: float
@@ -166,7 +166,7 @@ class Plan:
     refinements: int = 0
     roads: tuple[Road, ...] = ()
     parts: int = 1
-    edge_size: float | None = None
+    edge_width: float | None = None
 
     def coarsened(self, times: int) -> "Plan":
         """Return the plan for cells `times` as large, which are to be divided back afterwards."""

@@ -24,7 +24,7 @@ from epifem.parallel import Comm, on_root, together
 
 _OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian"{}>\n'
 _CLOSING = "</Collection>\n</VTKFile>\n"
-_CELL_TYPES = {1: 3, 2: 5}  # VTK's numbers for a line and a triangle, by dimension
+_CELL_TYPES = {0: 1, 1: 3, 2: 5}  # VTK's numbers for a point, a line and a triangle, by dimension
 # These are levels of zlib. An array that serves for every time is packed once, so it is compressed.
 # Densities are only stored: they would shrink by a tenth, at the cost of three time steps.
 _FASTEST_COMPRESSION = 1
@@ -83,20 +83,28 @@ class StraightCells:
 class ParaViewSeries:
     """This class writes fields.pvd in `folder`, and roads.pvd if `space` has roads.
 
-    Making one is collective.
+    If it `has_edge`, it also writes the edge of a range as edge.pvd. Making one is collective.
     """
 
-    def __init__(self, folder: Path, space: Space) -> None:
+    def __init__(self, folder: Path, space: Space, has_edge: bool = False) -> None:
         self._layout = StraightCells(space)
         self._collections = {
             series: Collection(folder, series, space.comm, cells)
             for series, cells in self._layout.cells.items()
         }
+        if has_edge:
+            self._collections["edge"] = Collection(
+                folder, "edge", space.comm, np.empty((0, 1), int)
+            )
 
     def add(self, t: float, fields: Fields) -> None:
         """Write `fields` as the state at the time `t`. Collective."""
         for series, (points, values) in self._layout.parts(fields).items():
             self._collections[series].add(t, points, values)
+        if fields.edge is not None:
+            points, cells = loose_cells(fields.edge)
+            self._collections["edge"].use_cells(cells)
+            self._collections["edge"].add(t, points, {})
 
     def rewind(self, times: Sequence[float]) -> None:
         """Go on after the `times` that an earlier run wrote, and drop later ones. Collective."""
@@ -106,6 +114,12 @@ class ParaViewSeries:
     def holds(self, file: Path) -> bool:
         """Return whether `file` belongs to the times so far. This is not collective."""
         return any(collection.holds(file) for collection in self._collections.values())
+
+
+def loose_cells(corners: Floats) -> tuple[Floats, Indices]:
+    """Return the points and the cells of a mesh whose cells have these `corners` to themselves."""
+    count, per_cell, dimension = corners.shape
+    return corners.reshape(-1, dimension), np.arange(count * per_cell).reshape(count, per_cell)
 
 
 def write_overlay(folder: Path, t: float, arrival: Fields) -> None:
@@ -144,10 +158,14 @@ class Collection:
         self._name = name
         self._comm = comm
         self._count = 0  # of the times so far
-        self._cell_count = len(pieces)
         self._first_points: tuple[Floats, Packed] | None = None
-        # Only the ranks that have cells write a piece.
-        self._ranks = np.flatnonzero(comm.allgather(len(pieces))).tolist()
+        self.use_cells(pieces)
+
+    def use_cells(self, pieces: Indices) -> None:
+        """Take these `pieces` as this rank's cells from now on. Collective."""
+        self._cell_count = len(pieces)
+        # Only the ranks that have cells write a piece. If none has, the first writes an empty one.
+        self._ranks = np.flatnonzero(self._comm.allgather(len(pieces))).tolist() or [0]
         self._cells = [
             _pack("connectivity", pieces, "Int32"),
             _pack("offsets", pieces.shape[1] * np.arange(1, len(pieces) + 1), "Int32"),

@@ -174,8 +174,11 @@ def _read_piece(t: float, path: Path) -> Frame:
         reader.AddObserver(vtkCommand.ErrorEvent, lambda *event: errors.append(event))
         reader.Update()
     grid = pyvista.wrap(reader.GetOutput())
-    if errors or not grid.n_cells:
+    is_edge = path.parent.name == "edge"  # which is gone once a range fills the land
+    if errors or not (grid.n_cells or is_edge):
         raise _damaged(path)
+    if not grid.n_cells:
+        return Frame(t, np.empty((0, 2)), np.empty((0, 2), int), {})
     values = {name: np.array(array, float) for name, array in grid.point_data.items()}
     cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
     return Frame(t, np.array(grid.points[:, :2], float), cells, values)

@@ -11,7 +11,7 @@ from epifem.errors import StudyError, suggestion
 from epifem.geometry.mesh.division import fine_mesh
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.output.declaration import COMMANDS, OverlayProduct
-from epifem.output.formats.paraview import StraightCells
+from epifem.output.formats.paraview import StraightCells, loose_cells
 from epifem.output.report.answer import answer
 from epifem.output.report.frames import Frame, Frames, joined
 from epifem.output.report.model_sections import model_sections
@@ -115,7 +115,7 @@ def _still_pictures(results: Results) -> list[Picture]:
 
 
 def _gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
-    """Gather fields at some times into the series "fields" and any "roads". Collective."""
+    """Gather fields at some times into the series "fields" and any others. Collective."""
     space = course[-1].space
     layout = StraightCells(space)
     frames: dict[str, list[Frame]] = {name: [] for name in layout.cells}
@@ -123,5 +123,8 @@ def _gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
         for name, (points, values) in layout.parts(fields).items():
             local_frame = Frame(fields.t, points, layout.cells[name], values)
             frames[name].append(joined(space.comm.allgather(local_frame)))
+        if fields.edge is not None:
+            edge = Frame(fields.t, *loose_cells(fields.edge), {})
+            frames.setdefault("edge", []).append(joined(space.comm.allgather(edge)))
     times = [fields.t for fields in course]
     return {name: Frames(times, series.__getitem__) for name, series in frames.items()}

@@ -15,13 +15,19 @@ from petsc4py import PETSc
 from epifem.arrays import Floats, Mask
 from epifem.errors import NumericalError
 from epifem.fem.jacobian import Jacobian
-from epifem.parallel import Comm
+from epifem.parallel import Comm, total
 from epifem.solvers.linear.options import defaults, lu_options, preconditioner
 from epifem.solvers.linear.shells import LinearMap, as_matrix
 
 # GMRES stands in for a direct solve, so it must be more accurate than the eigenvalues that use it.
-# A long restart takes more memory, but a short one can stall.
-_GMRES = {"pc_type": "none", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+_RESIDUAL = 1e-12
+# These are the lengths of its cycles. Long ones take more memory, but short ones can stall.
+_CYCLES = (10, 10, 30, *[100] * 10)
+# A residual within this many times the rounding of the product is accepted, up to this share of the
+# right-hand side. Rounding is shown by multiplying by a factor that is no power of 2.
+_ROUNDING_MARGIN = 10
+_WORST_RESIDUAL = 1e-2
+_ODD_FACTOR = 1.3
 
 
 @dataclass(eq=False)
@@ -126,7 +132,7 @@ def factorised(
     def inverse(vector: Floats) -> Floats:
         right = multiplied(vector)
         if matrix.remainder:
-            right = _gmres(preconditioned, right, matrix.comm, f"{prefix}outer_")
+            right = _refined(preconditioned, right, matrix.comm, f"{prefix}outer_")
         return by_factors(right)
 
     with ExitStack() as resources:
@@ -139,19 +145,45 @@ def factorised(
         yield inverse
 
 
-def _gmres(operator: LinearMap, right: Floats, comm: Comm, prefix: str) -> Floats:
-    """Solve a system that is already preconditioned, or raise a `NumericalError`. Collective."""
+def _refined(operator: LinearMap, right: Floats, comm: Comm, prefix: str) -> Floats:
+    """Solve a system that is already preconditioned, or raise a `NumericalError`. Collective.
+
+    This is iterative refinement, with a cycle of GMRES for each correction. A nearly singular
+    preconditioner magnifies rounding, so the residual may never reach the tolerance. As for a
+    direct solve, it is then enough that it is no larger than the rounding of the product. That is
+    measured by how far the product is from being linear.
+    """
+
+    def norm(values: Floats) -> float:
+        return float(np.sqrt(total(comm, values @ values)))
+
+    solution, residual = np.zeros_like(right), right
+    for length in _CYCLES:
+        solution = solution + _gmres_cycle(operator, residual, comm, prefix, length)
+        product = operator(solution)
+        residual = right - product
+        if norm(residual) <= _RESIDUAL * norm(right):
+            return solution
+        rounding = operator(_ODD_FACTOR * solution) / _ODD_FACTOR - product
+        if norm(residual) <= _ROUNDING_MARGIN * norm(rounding) <= _WORST_RESIDUAL * norm(right):
+            return solution
+    raise NumericalError("A linear solve with a dense term did not converge.")
+
+
+def _gmres_cycle(
+    operator: LinearMap, right: Floats, comm: Comm, prefix: str, length: int
+) -> Floats:
+    """Return the iterate of GMRES after up to `length` steps, whether or not it has converged."""
     right_vector = PETSc.Vec().createWithArray(np.array(right), comm=comm)
     solution, ksp = right_vector.duplicate(), PETSc.KSP().create(comm)
+    options = {"pc_type": "none", "ksp_rtol": _RESIDUAL / 2}
     try:
         with as_matrix(operator, 1.0, right_vector) as shell:
             ksp.setOperators(shell)
             ksp.setOptionsPrefix(prefix)
-            with defaults(_GMRES, prefix):
+            with defaults(options | {"ksp_gmres_restart": length, "ksp_max_it": length}, prefix):
                 ksp.setFromOptions()
             ksp.solve(right_vector, solution)
-        if ksp.getConvergedReason() <= 0:
-            raise NumericalError("A linear solve with a dense term did not converge.")
         return np.array(solution.array_r)
     finally:
         for resource in (ksp, solution, right_vector):

@@ -7,6 +7,7 @@ linear system goes to a `StepSolver`, and the Jacobian is not assembled unless t
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from epifem.parallel import total
 from epifem.solvers.linear.options import defaults, is_given
 from epifem.solvers.linear.shells import shell_matrix
 from epifem.solvers.linear.step_solver import StepSolver
+from epifem.solvers.time.conservation import ClosedTotals
 from epifem.solvers.time.tolerances import Tolerances
 
 # The backward differentiation formula (BDF) of order 5, which takes one solve a step. A step is
@@ -54,14 +56,14 @@ _EPSILON = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class _StepSolverContext:
-    """The context of a Python KSP that leaves its solves to a `StepSolver`."""
+    """The context of a Python KSP that leaves its solves to a function, which says if it could."""
 
-    solver: StepSolver
+    solve_step: Callable[[Floats, Floats], bool]
 
     def solve(self, ksp: Any, right: Any, x: Any) -> None:
         """Put the solution for `right` in x, and tell the KSP how it went. PETSc calls this."""
         reasons = PETSc.KSP.ConvergedReason
-        is_solved = self.solver.solve(right.array_r, x.array_w)
+        is_solved = self.solve_step(right.array_r, x.array_w)
         ksp.setConvergedReason(reasons.CONVERGED_RTOL if is_solved else reasons.DIVERGED_BREAKDOWN)
 
 
@@ -108,6 +110,7 @@ class Integrator:
         self.state = PETSc.Vec().createWithArray(amounts.copy(), comm=system.comm)
         self._absolute, self._residual, self._scratch = (self.state.duplicate() for _ in range(3))
         self._weights = np.ones(system.size)
+        self._closed_totals = ClosedTotals(system)
         self._shift = 1.0
         self._stiffness = 0.0
         self._baselines_follow = False  # whether they are those of each iterate
@@ -132,7 +135,7 @@ class Integrator:
         if self._step_solver:
             self._ksp.getPC().setType("none")
             self._ksp.setType("python")
-            self._ksp.setPythonContext(_StepSolverContext(self._step_solver))
+            self._ksp.setPythonContext(_StepSolverContext(self._solve_step))
         self.interpolates = (self.is_one_step or self.ts.getType() == "bdf") and not is_fixed_step
 
     def clock(self, t: float) -> float:
@@ -189,6 +192,14 @@ class Integrator:
         vectors = (self.state, self._absolute, self._residual, self._scratch)
         for resource in (self._ksp, self.ts, self._shell, self._matrix, *vectors):
             resource.destroy()
+
+    def _solve_step(self, right: Floats, x: Floats) -> bool:
+        """Solve W (shift − J) x = `right` by the step solver, and return whether it converged."""
+        assert self._step_solver
+        is_solved = self._step_solver.solve(right, x)
+        if is_solved and self._closed_totals:
+            self._closed_totals.restore(x, right / (self._shift * self._weights))
+        return is_solved
 
     def _take(self, t: float, size: float, absolute: Floats) -> bool:
         """Do the work of `step`."""

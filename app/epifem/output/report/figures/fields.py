@@ -42,10 +42,13 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
     # Nothing is sampled until a picture is drawn, and the pictures share what has been.
     @cache
     def window() -> maps.Window:
-        # A habitat may shrink or oscillate, but it is at its extremes when ρ is.
+        # A habitat may shrink or oscillate. With one factor it is at its extremes when that is.
         table = results.tables["totals"]
-        times = table["t"][[table["rho"].argmin(), table["rho"].argmax()]]
-        points = np.concatenate([frames.nearest(t).points for t in times])
+        times = table["t"][[table["rho"].argmin(), table["rho"].argmax()]].tolist()
+        growth = results.study.get("growth", {})
+        if "map" in growth or isinstance(growth.get("rho"), list):
+            times += [frames.times[k] for k in {*frames.spread(count), *frames.stages()}]
+        points = np.concatenate([frames.nearest(t).bounds for t in times])
         return maps.window_around(points, results.in_km)
 
     def scenes(numbers: list[int], pixels: float) -> tuple[maps.Scene, ...]:

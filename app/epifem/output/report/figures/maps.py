@@ -6,8 +6,9 @@ rendering through OpenGL, that cannot crash for want of a display or a driver.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -193,6 +194,12 @@ def draw_field(
     return artists
 
 
+def draw_land(axes: Axes, scene: Scene, window: Window) -> None:
+    """Draw the habitat of a `scene` with its outline and its roads, and no field."""
+    bare = replace(scene, pixels={"": np.full(scene.land.shape, np.nan)})
+    draw_field(axes, bare, "", window, ScalarMappable(Normalize(0, 1)))
+
+
 def _draw_on_roads(
     axes: Axes, roads: Frame, name: str, colours: ScalarMappable, width: float
 ) -> list[Artist]:
@@ -206,7 +213,7 @@ def _draw_on_roads(
     return [edge, axes.add_collection(band, autolim=False)]
 
 
-def draw_lines(axes: Axes, lines: Floats, colour: str, width: float) -> Line2D:
+def draw_lines(axes: Axes, lines: Floats, colour: Any, width: float) -> Line2D:
     """Draw `lines` on `axes` in a `colour` and a `width` in points, and return the artist.
 
     `lines` is indexed by line, point and coordinate. They are drawn as one line that NaNs break,
