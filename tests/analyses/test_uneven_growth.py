@@ -255,7 +255,7 @@ def test_faulty_motion_is_refused_by_its_key(settings, words):
 
 def test_local_growth_needs_its_centre_on_the_line():
     made = logistic_infection({"shape": "interval", "x": [1, 2]}, growth={"rate": "I"})
-    with pytest.raises(epifem.StudyError, match="growth.center .* outside the habitat"):
+    with pytest.raises(epifem.StudyError, match=r"growth.center .* outside the habitat"):
         epifem.run(made)
 
 

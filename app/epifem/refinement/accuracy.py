@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epifem.refinement.estimates import estimate_space_error, estimate_time_error, is_resolved
+from epifem.refinement.extrapolation import sharpening
 from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import Outcome
-from epifem.refinement.ranges.extrapolation import sharpening
 from epifem.refinement.scout import scout
 from epifem.refinement.solves import COARSER_MESHES, Solves
 from epifem.refinement.watching.needs import TOO_LARGE, warnings_of

@@ -15,8 +15,8 @@ from epifem.errors import NumericalError
 from epifem.fem.space.probes import least_around
 from epifem.geometry.mesh.mesh import Plan
 from epifem.model.absorbing_layer import WIDTH, layer_of
+from epifem.refinement.edge_layer import critical_length, wanted_width, widths_per_cell
 from epifem.refinement.problem import Problem
-from epifem.refinement.ranges.edge_layer import critical_length, wanted_width, widths_per_cell
 from epifem.solvers.time.stepper import Control, Stepper
 
 _TOLERANCE = 1e-3  # of a scout's steps
@@ -76,7 +76,8 @@ def _plan_with_band(problem: Problem, base: Plan, width: float, depths: Floats) 
     meshes = problem.meshes
     meshes.plan = base
     space = meshes.space(0)
-    per_cell = widths_per_cell(space.dimension, space.degree, depths.max() > _CROSSING * width)
+    crosses_cells = bool(depths.max() > _CROSSING * width)
+    per_cell = widths_per_cell(space.dimension, space.degree, crosses_cells)
     size = per_cell * width
     while size < base.size:
         inner, outer = depths + _CLEARANCE * size / per_cell

@@ -20,9 +20,9 @@ from epifem.geometry.spots import affordable, between_cuts
 from epifem.geometry.survey import distinct_cuts
 from epifem.model.regime import Regime
 from epifem.parallel import Comm
+from epifem.refinement.edge_layer import widths_per_cell
 from epifem.refinement.features import FormulaFeatures
 from epifem.refinement.fences import Fences
-from epifem.refinement.ranges.edge_layer import widths_per_cell
 from epifem.refinement.regrading import regraded
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC, Cause, Need

@@ -28,12 +28,12 @@ from epifem.model.regime import Regime, regime_of, require_time, settling_time
 from epifem.model.timeline import Timeline
 from epifem.model.unbounded import grows_without_bound, limit_of_growth
 from epifem.parallel import Comm
+from epifem.refinement.edge_layer import with_layer_on
 from epifem.refinement.features import FormulaFeatures
 from epifem.refinement.frozen_land import frozen_land, state_at
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.narrow_places import narrow_notes
 from epifem.refinement.placement import model_on_habitat, model_on_mesh, model_without_habitat
-from epifem.refinement.ranges.edge_layer import with_layer_on
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.solvers.time.stepper import Control
 from epifem.study.study import Study, from_document

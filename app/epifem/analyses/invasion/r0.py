@@ -31,10 +31,10 @@ from epifem.model.regime import frozen_warnings
 from epifem.model.unbounded import dilution, far_field_warnings
 from epifem.parallel import anywhere, largest
 from epifem.refinement.accuracy import Refined, refine
+from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
-from epifem.refinement.ranges.extrapolation import sharpened, sharpened_quantities
 from epifem.solvers.spectra.principal import normalised
 from epifem.study.study import Study, require_compartments
 

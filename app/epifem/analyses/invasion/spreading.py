@@ -18,10 +18,10 @@ from epifem.analyses.long_run.marking import infected_rows
 from epifem.analyses.ranges.fate import Fate, fate_of
 from epifem.errors import NumericalError, StudyError
 from epifem.refinement.accuracy import refine
+from epifem.refinement.extrapolation import sharpened
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
-from epifem.refinement.ranges.extrapolation import sharpened
 from epifem.refinement.scout import scout
 from epifem.study.study import require_compartments
 

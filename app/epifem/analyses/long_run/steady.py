@@ -27,10 +27,10 @@ from epifem.fem.system import System
 from epifem.model.model import Model
 from epifem.model.regime import frozen_warnings
 from epifem.refinement.accuracy import refine
+from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
-from epifem.refinement.ranges.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.watching.watch import Watch
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.search import Equations, NoEquilibrium

@@ -13,7 +13,7 @@ from epifem.analyses.simulation.saved import Saved, SavedPart
 from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
 from epifem.arrays import Floats
 from epifem.errors import NumericalError, StudyError
-from epifem.refinement.ranges.extrapolation import sharpened
+from epifem.refinement.extrapolation import sharpened
 from epifem.study.domain import SIDES, Disc, DomainFile, HalfPlane, Interval, Map
 
 # The risk index costs an eigenproblem, so a solve finds it only at every second output, or every

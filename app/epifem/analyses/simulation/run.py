@@ -20,10 +20,10 @@ from epifem.analyses.simulation.watcher import Findings, Solve
 from epifem.errors import NumericalError
 from epifem.fem.space.space import Space
 from epifem.refinement.accuracy import refine
+from epifem.refinement.extrapolation import partner_of, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
-from epifem.refinement.ranges.extrapolation import partner_of, sharpened_quantities
 from epifem.refinement.scout import scout
 from epifem.solvers.time.error_growth import ErrorGrowth
 from epifem.solvers.time.stepper import Control, Stepper, is_reached

@@ -13,7 +13,7 @@ from epifem.analyses.simulation.front import FrontTracker
 from epifem.analyses.simulation.saved import Saved, SavedPart, decode_snapshot, encode_snapshot
 from epifem.analyses.simulation.watcher import Findings, Solve, Step, Watcher
 from epifem.arrays import Floats
-from epifem.refinement.ranges.extrapolation import sharpened
+from epifem.refinement.extrapolation import sharpened
 from epifem.solvers.time.stepper import is_reached
 
 

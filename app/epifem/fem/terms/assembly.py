@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from sympy import Expr
 
 from epifem.arrays import Floats, Mask
@@ -29,6 +30,10 @@ from epifem.model.motion import SIZE
 from epifem.parallel import anywhere
 
 _ON_SIDE = 1e-12  # a point of the reference cell that is this close to a side lies on it
+# The matrices that are kept for reuse have about this many entries on each rank, which is 120 MB.
+# However small, each takes the room of the second number.
+_KEPT_ENTRIES = 1e7
+_ENTRIES_OF_OVERHEAD = 1000
 
 
 @dataclass(frozen=True)
@@ -95,14 +100,42 @@ class FormMatrix(NodeMatrix):
         if self._stretch.size_row is not None:
             self._rows_followed.append(self._stretch.size_row)
         self._time: float | None = None
+        # Invaders are taken through the same times in every period, so their matrices are kept.
+        self._keeps = bool(discretisation.absent) and axes is None and not self._rows_followed
+        self._kept: dict[float, tuple[Any, Floats]] = {}
         self._followed = np.empty(0)  # the densities of those rows at the last assembly
         self.unusable_at: Floats | None = None
 
     def update(self, state: State) -> None:
         """Assemble it again if the state or the time has changed it. Collective."""
         is_out_of_date = self._axes is None and state.t != self._time
-        if self._time is None or is_out_of_date or self._has_changed(state):
+        if is_out_of_date and state.t in self._kept:
+            matrix, self.diagonal = self._kept[state.t]
+            matrix.copy(self.petsc, PETSc.Mat.Structure.SAME)
+            self._time, self.version = state.t, self.version + 1
+        elif self._time is None or is_out_of_date or self._has_changed(state):
+            is_first = self._time is None
             self._assemble(state)
+            if self._keeps and not is_first:
+                self._keep(state.t)
+
+    def close(self) -> None:
+        """Free the PETSc matrices. It may be called more than once."""
+        self._forget()
+        super().close()
+
+    def _keep(self, t: float) -> None:
+        """Keep a copy of the matrix of the time t, in place of all others if they are too many."""
+        space = self._space
+        entries = space.node_count * space.cell_nodes.shape[1] * space.dimension / space.comm.size
+        if len(self._kept) * (entries + _ENTRIES_OF_OVERHEAD) > _KEPT_ENTRIES:
+            self._forget()
+        self._kept[t] = self.petsc.copy(), self.diagonal
+
+    def _forget(self) -> None:
+        for matrix, _ in self._kept.values():
+            matrix.destroy()
+        self._kept.clear()
 
     def _has_changed(self, state: State) -> bool:
         """Tell whether any density that it follows differs from that of the last assembly."""
