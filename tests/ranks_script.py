@@ -5,7 +5,6 @@ import sys
 import warnings
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import cases
 import epifem
@@ -76,17 +75,36 @@ def long_run(two_triangles):
 
 
 def roads():
-    """A growing network, with solves tight enough to show that it conserves its total."""
+    """A growing network, which conserves its total."""
     output = {"probes": {"junction": [0.5, 0.5]}}
-    PETSc.Options()["ksp_rtol"] = 1e-11
     run = epifem.run(cases.network(output=output, end=0.2))
-    del PETSc.Options()["ksp_rtol"]
     both = run.history.totals["v"] + run.history.totals["w"]
     assert abs(both / both[0] - 1).max() < 1e-10
     ross = cases.ross(4, 2, boundary={"all": {"v": 0, "w": 0}}, **{"domain.size": 2})
     spreading = epifem.run(ross.with_values({"output.front": {"compartment": "v", "level": 0.1}}))
     found = {"r0": epifem.r0(ross).r0, "speed": epifem.speed("fisher_kpp").speed}
     return found | run.probes["junction"] | {"front": spreading.front_position}
+
+
+def moving(two_triangles):
+    """Every kind of motion and a range, also on habitats that leave a rank without cells."""
+    sparse, tight = {"file": two_triangles, "size": 9}, {"time.tolerance": 1e-8, "output.times": []}
+    motions = {
+        "map": (sparse, {"map": ["x_ref + t*y_ref^2", "y_ref*(1 + t*x_ref)"]}),
+        "mean": (sparse, {"rate": "mean(S) - rho/2"}),
+        "local": (sized(INTERVAL, 0.5), {"rate": "S - mean(I) - x", "center": [0.7]}),
+    }
+    found = {}
+    for name, (domain, growth) in motions.items():
+        velocity = [0.1, 0][: 1 if name == "local" else 2]
+        made = endemic(domain, velocity, **tight).with_values({"growth": False, "beta": 3})
+        made = made.with_values({"growth": growth})
+        run = epifem.run(made)
+        found |= {f"{name} I": run.totals["I"], f"{name} x": run.habitat["x_max"]}
+        found[f"{name} r0"] = epifem.r0(made, at=0.3).r0
+    edge = {"initial": "abs(x - 0.5) > 0.3 + y/9", "mu": {"I": 1}}
+    made = cases.logistic_infection(sized(SQUARE, 0.2), range=edge, initial={"I": 1}, end=0.05)
+    return found | epifem.run(made.with_values(tight)).range
 
 
 def check_warnings():
@@ -101,6 +119,7 @@ if __name__ == "__main__":
     results = {name: numbers(made) for name, made in studies(sys.argv[1]).items()}
     results["long run"] = long_run(sys.argv[1])
     results["roads"] = roads()
+    results["moving"] = moving(sys.argv[1])
     check_warnings()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

@@ -122,6 +122,38 @@ def test_two_ranks_killed_at_random_moments_resume_on_one_and_on_three(unbroken,
         assert (resumed / "fields/000001_1.vtu").stat().st_mtime_ns == begun
 
 
+@pytest.mark.parametrize(
+    ("model", "settings", "extent"),
+    [
+        ("west_nile_fronts", ["output.every=1", "solver.accuracy=3e-3"], "range"),
+        ("sir", ["growth.rate=mean(I)", "domain.size=3", "time.tolerance=1e-8"], "habitat"),
+    ],
+)
+def test_land_that_a_solve_moves_is_resumed_on_other_ranks(model, settings, extent, tmp_path):
+    arguments = ["run", model, *(word for text in settings for word in ("--set", text))]
+    whole, folder = tmp_path / "whole", tmp_path / "killed"
+    expected = answer(*arguments, "--out", whole)
+    with started(
+        *arguments, "--set", "output.checkpoint=1e-3", "--out", folder, ranks=2
+    ) as running:
+        wait_for(folder / "fields/000004.pvtu", running)
+    assert not (folder / "summary.json").exists()
+    begun = (folder / "fields/000001_1.vtu").stat().st_mtime_ns
+    assert epifem.run(resume=folder).as_dict()[extent] == pytest.approx(expected[extent], rel=1e-4)
+    assert (folder / "fields/000001_1.vtu").stat().st_mtime_ns == begun
+    assert_same(folder, whole)
+
+
+def test_range_goes_on_to_a_later_end_with_other_outputs(tmp_path):
+    short = epifem.load("du_lin").with_values({"time.end": 2, "output.every": 1, "mu": 3})
+    longer = short.with_values({"time.end": 9, "output.every": 0.75})
+    epifem.run(short, out=tmp_path)
+    resumed, whole = epifem.run(longer, resume=tmp_path), epifem.run(longer)
+    assert resumed.range == pytest.approx(whole.range, rel=3 * (resumed.error + whole.error))
+    assert resumed.error < 1e-3
+    assert table(tmp_path / "range.csv")[:4, 0].tolist() == [0, 1, 2, 2.25]
+
+
 def spreading():
     """A front with a cull, whose automatic accuracy takes more than one candidate."""
     return study(

@@ -1,5 +1,6 @@
 """Pictures of a range: where its edge is through time, and its measure and risk index."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -14,7 +15,7 @@ from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import COLOURS, GUIDE, TIMES, Chart, chart, panels
 
-_MOST_EDGES = 11  # on one map; more would run together
+_MOST_STEPS = 12  # from edge to edge on one map; more would run together
 _LAND_PIXELS = 4e5  # the land is only a backdrop
 
 
@@ -56,7 +57,9 @@ def _edges(results: Results) -> Chart:
     figure, (axes,) = maps.map_panels(1, window, bars=False)
     colours = ScalarMappable(Normalize(edges.times[0], edges.times[-1]), colormaps[TIMES])
     maps.draw_land(axes, maps.scene(land, last_roads(results), window, _LAND_PIXELS), window)
-    for frame in map(edges.read, edges.spread(_MOST_EDGES)):
+    count = len(edges.times)
+    numbers = sorted({*range(0, count, math.ceil((count - 1) / _MOST_STEPS) or 1), count - 1})
+    for frame in map(edges.read, numbers):
         maps.draw_lines(axes, frame.points[frame.cells], colours.to_rgba(np.array(frame.t)), 1.2)
     maps.colour_bar(figure, [axes], colours, "$t$")
     return figure
