@@ -17,10 +17,11 @@ from epifem.analyses.long_run.outbreak import DensitiesAt, FirstOrder
 from epifem.analyses.long_run.regimes import LongRun
 from epifem.arrays import Floats
 from epifem.errors import StudyError
+from epifem.fem.space.space import Space
 from epifem.fem.space.transfer import moved
 from epifem.fem.system import System
 from epifem.geometry.barriers.following import following_barriers
-from epifem.geometry.morph import maps_roads, morph
+from epifem.geometry.morph import PointMap, maps_roads, morph
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.refinement.meshes import Resolution
@@ -139,14 +140,18 @@ def _estimate_with(baseline: Baseline, first_order: FirstOrder, name: str, value
     """Estimate R0 with one parameter set to a value, on the same cells, or raise `StudyError`."""
     old = baseline.problem
     new = old.changed({f"parameters.{name}": value}, warm=False)
+    motion = cells_following(old, new, baseline.system.space)
+    return _estimate_of(baseline, first_order, new, motion)
+
+
+def cells_following(old: Problem, new: Problem, space: Space) -> PointMap | None:
+    """Return the map that fits a `space` of one problem to another, or raise `StudyError`."""
     assert old.study.domain and new.study.domain
     motion = morph(old.study.domain, new.study.domain, old.meshes.cuts, new.meshes.cuts)
     if not maps_roads(motion, old.study.roads, new.study.roads, old.habitat.extent):
         raise StudyError("The cells cannot follow this change in a road.")
-    space = baseline.system.space
     before, after = (problem.meshes.fences.diffusivities(space.mesh) for problem in (old, new))
-    motion = following_barriers(space.mesh, before, after, motion)
-    return _estimate_of(baseline, first_order, new, motion)
+    return following_barriers(space.mesh, before, after, motion)
 
 
 def _estimate_of(

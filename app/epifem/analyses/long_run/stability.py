@@ -135,7 +135,7 @@ def leading_value(
             return project(change * is_free)
 
         equations.looseness = looseness  # that of a solve in poorer units does not count
-        start = keep(units * _chirp(system))
+        start = keep(units * chirp(system))
         value, mode = equations.leading_eigenpair(state.ravel(), start, units, keep, is_uneven)
         if is_uneven:
             mode = without_dips(system.jacobian, mode)
@@ -157,7 +157,7 @@ def is_real(value: complex) -> bool:
     return value.imag <= _REAL * abs(value)
 
 
-def _chirp(system: System) -> Floats:
+def chirp(system: System) -> Floats:
     """Return a change with a part in every mode.
 
     It depends only on the places of the nodes, so unlike random numbers it is the same on any

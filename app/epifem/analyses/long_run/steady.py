@@ -130,7 +130,7 @@ def _solve(
         gauges = Gauges(system, problem.study)
         start = initial = problem.initial(system)
         is_stepped = long_run.is_stepped or problem.lead_up is not None
-        if sums and _may_change_sums(model):
+        if sums and may_change_sums(model):
             start = run_between(system, initial, 0.0, long_run.lead_in(model), tolerance)
             is_stepped = True
         require_usable(system, t, start)
@@ -144,7 +144,7 @@ def _solve(
                     raise _not_found(system, long_run, reason) from None
             is_endemic = amounts is not None and bool(model.infected)
             if amounts is None:
-                hosts = None if disease_free else _after_recovery(system, sums, initial)
+                hosts = None if disease_free else after_recovery(system, sums, initial)
                 state = disease_free_state(system, problem, tolerance, everyone=True, start=hosts)
                 amounts = system.amounts(t, state.at(t))
                 is_stepped = is_stepped or state.is_stepped
@@ -189,7 +189,7 @@ def _sharpened(fine: _SteadyOutcome, coarse: _SteadyOutcome) -> _SteadyOutcome:
     return replace(fine, result=replace(fine.result, **numbers), quantities=quantities)
 
 
-def _may_change_sums(model: Model) -> bool:
+def may_change_sums(model: Model) -> bool:
     """Tell whether the sums that the regime conserves may change on the way to it.
 
     Growth alone keeps a conserved amount, but an event or a passing rate may change it.
@@ -241,7 +241,7 @@ def _one_of_many(long_run: LongRun) -> str:
     )
 
 
-def _after_recovery(system: System, sums: Invariants, start: Floats) -> Floats:
+def after_recovery(system: System, sums: Invariants, start: Floats) -> Floats:
     """Return a start without its infected, who go back to the others in any conserved sum."""
     amounts = start.reshape(system.shape)
     is_infected = np.array([c.infected for c in system.model.compartments])

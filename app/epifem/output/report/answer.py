@@ -66,7 +66,8 @@ def _probes_by_compartment(probes: Mapping[str, Mapping[str, float]]) -> dict[st
 
 def _error_estimate(summary: Summary) -> str:
     """State the estimated error, or the largest of the "rows". Return "" if none applies."""
-    errors = [row["error"] for row in summary.get("rows", [summary]) if "error" in row]
+    rows = [summary] if "error" in summary else summary.get("rows", [])
+    errors = [row["error"] for row in rows if "error" in row]
     if not errors:
         return ""
     estimates = [error for error in errors if error is not None]

@@ -132,7 +132,7 @@ def factorised(
     def inverse(vector: Floats) -> Floats:
         right = multiplied(vector)
         if matrix.remainder:
-            right = _refined(preconditioned, right, matrix.comm, f"{prefix}outer_")
+            right = gmres(preconditioned, right, matrix.comm, f"{prefix}outer_")
         return by_factors(right)
 
     with ExitStack() as resources:
@@ -145,7 +145,9 @@ def factorised(
         yield inverse
 
 
-def _refined(operator: LinearMap, right: Floats, comm: Comm, prefix: str) -> Floats:
+def gmres(
+    operator: LinearMap, right: Floats, comm: Comm, prefix: str, tolerance: float = _RESIDUAL
+) -> Floats:
     """Solve a system that is already preconditioned, or raise a `NumericalError`. Collective.
 
     This is iterative refinement, with a cycle of GMRES for each correction. A nearly singular
@@ -159,10 +161,10 @@ def _refined(operator: LinearMap, right: Floats, comm: Comm, prefix: str) -> Flo
 
     solution, residual = np.zeros_like(right), right
     for length in _CYCLES:
-        solution = solution + _gmres_cycle(operator, residual, comm, prefix, length)
+        solution = solution + _gmres_cycle(operator, residual, comm, prefix, length, tolerance)
         product = operator(solution)
         residual = right - product
-        if norm(residual) <= _RESIDUAL * norm(right):
+        if norm(residual) <= tolerance * norm(right):
             return solution
         rounding = operator(_ODD_FACTOR * solution) / _ODD_FACTOR - product
         if norm(residual) <= _ROUNDING_MARGIN * norm(rounding) <= _WORST_RESIDUAL * norm(right):
@@ -171,12 +173,12 @@ def _refined(operator: LinearMap, right: Floats, comm: Comm, prefix: str) -> Flo
 
 
 def _gmres_cycle(
-    operator: LinearMap, right: Floats, comm: Comm, prefix: str, length: int
+    operator: LinearMap, right: Floats, comm: Comm, prefix: str, length: int, tolerance: float
 ) -> Floats:
     """Return the iterate of GMRES after up to `length` steps, whether or not it has converged."""
     right_vector = PETSc.Vec().createWithArray(np.array(right), comm=comm)
     solution, ksp = right_vector.duplicate(), PETSc.KSP().create(comm)
-    options = {"pc_type": "none", "ksp_rtol": _RESIDUAL / 2}
+    options = {"pc_type": "none", "ksp_rtol": tolerance / 2}
     try:
         with as_matrix(operator, 1.0, right_vector) as shell:
             ksp.setOperators(shell)
