@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # These show type checkers and editors what `__getattr__` ret
     from epifem.commands.critical_command import critical
     from epifem.commands.library_commands import models, new, schema
     from epifem.commands.mesh_command import mesh
+    from epifem.commands.outbreak_command import outbreak
     from epifem.commands.r0_command import r0
     from epifem.commands.report_command import report
     from epifem.commands.run_command import run
@@ -40,6 +41,7 @@ __all__ = [
     "mesh",
     "models",
     "new",
+    "outbreak",
     "r0",
     "report",
     "reproduce",

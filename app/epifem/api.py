@@ -7,6 +7,7 @@ from epifem.commands.check_command import CHECK
 from epifem.commands.critical_command import CRITICAL
 from epifem.commands.library_commands import MODELS, NEW, SCHEMA
 from epifem.commands.mesh_command import MESH
+from epifem.commands.outbreak_command import OUTBREAK
 from epifem.commands.r0_command import R0
 from epifem.commands.report_command import REPORT
 from epifem.commands.run_command import RUN
@@ -26,6 +27,7 @@ register(
     STEADY,
     SPEED,
     CRITICAL,
+    OUTBREAK,
     SWEEP,
     CHECK,
     MESH,
