@@ -133,15 +133,8 @@ CRITICAL = Command(
     help="Find the value of a parameter or a key at which R0 = 1.",
     flags=(
         flags.STUDY,
-        Flag(
-            "key",
-            str,
-            "A parameter or a dotted key.",
-            metavar="KEY",
-            spelling="--for",
-            is_required=True,
-        ),
-        Flag("between", tuple[float, float], "Where to look.", metavar="A B", is_required=True),
+        flags.FOR,
+        flags.BETWEEN,
         Flag("of", str, "What to find the threshold of: r0 or spreading.", metavar="WHAT"),
         flags.SET,
         flags.AT,

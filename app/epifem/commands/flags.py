@@ -33,6 +33,10 @@ ACCURACY = Flag(
     is_passed=False,
 )
 
+FOR = Flag(
+    "key", str, "A parameter or a dotted key.", metavar="KEY", spelling="--for", is_required=True
+)
+BETWEEN = Flag("between", tuple[float, float], "Where to look.", metavar="A B", is_required=True)
 AT = Flag("at", float, "Freeze the habitat and the coefficients at this time.", metavar="T")
 OUT = Flag("out", Path, "The results folder.", metavar="DIR")
 FORCE = Flag("force", bool, "Replace the results that are in it.")

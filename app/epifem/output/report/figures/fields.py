@@ -125,14 +125,19 @@ def last_roads(results: Results) -> Frame | None:
     return Frame(0.0, results.mesh.points, np.concatenate(edges), {})
 
 
-def _animated(results: Results, names: list[str]) -> list[str]:
-    """Choose the compartments to animate, the infected before others, and keep their order."""
+def infected_first(results: Results, names: list[str]) -> list[str]:
+    """Sort the `names` of some compartments of `results`, with the infected before the others."""
     infected = {
         name
         for name, compartment in results.study.get("compartments", {}).items()
         if compartment.get("infected", "new_infections" in compartment)
     }
-    chosen = sorted(names, key=lambda name: name not in infected)[:_MOST_ANIMATED]
+    return sorted(names, key=lambda name: name not in infected)
+
+
+def _animated(results: Results, names: list[str]) -> list[str]:
+    """Choose the compartments to animate, the infected before others, and keep their order."""
+    chosen = infected_first(results, names)[:_MOST_ANIMATED]
     return [name for name in names if name in chosen]
 
 
