@@ -13,6 +13,7 @@ from epifem.output.declaration import COMMANDS as _COMMANDS
 from epifem.version import __version__
 
 if TYPE_CHECKING:  # These show type checkers and editors what `__getattr__` returns.
+    from epifem.commands.branch_command import branch
     from epifem.commands.check_command import check
     from epifem.commands.critical_command import critical
     from epifem.commands.library_commands import models, new, schema
@@ -35,6 +36,7 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "branch",
     "check",
     "critical",
     "load",

@@ -3,6 +3,7 @@
 import sys
 from importlib import import_module
 
+from epifem.commands.branch_command import BRANCH
 from epifem.commands.check_command import CHECK
 from epifem.commands.critical_command import CRITICAL
 from epifem.commands.library_commands import MODELS, NEW, SCHEMA
@@ -27,6 +28,7 @@ register(
     STEADY,
     SPEED,
     CRITICAL,
+    BRANCH,
     OUTBREAK,
     SWEEP,
     CHECK,
