@@ -21,7 +21,15 @@ if TYPE_CHECKING:
     from epifem.output.report.results import Results
 
 # The fields of the result that the summary prints, where they apply.
-_PRINTED = ("speed", "decay_rate", "speed_left", "speed_without_road", "growth_rate", "wave_speed")
+_PRINTED = (
+    "speed",
+    "front_speed",
+    "decay_rate",
+    "speed_left",
+    "speed_without_road",
+    "growth_rate",
+    "wave_speed",
+)
 
 
 def speed(
@@ -30,6 +38,7 @@ def speed(
     at: float | None = None,
     profile: bool = False,
     speed: float | None = None,
+    nonlinear: bool = False,
     out: Out = None,
     force: bool = False,
     report: bool = False,
@@ -43,6 +52,7 @@ def speed(
         at: A time at which to freeze the habitat and the coefficients, in place of the long run.
         profile: Whether to compute the travelling wave of that speed too.
         speed: A higher speed, whose travelling wave is computed instead.
+        nonlinear: Whether to simulate a front from a step too, on the line without a period.
         out: A folder in which to write dispersion.csv, the wave's profile.csv and the summary.
         force: Whether to replace the results that are already in `out`.
         report: Whether to write report.html and its figures in `out` too.
@@ -53,14 +63,18 @@ def speed(
         The front's `speed` and `decay_rate`, which are None if the disease does not invade, the
         `growth_rate`, a `verdict` in words and the estimated relative `error`. `speed_left` and
         `speed_without_road` are there where they apply. A wave adds `wave_speed` and the columns
-        of its `profile`. `dispersion` holds the speed at other decay rates.
+        of its `profile`. `dispersion` holds the speed at other decay rates. `nonlinear` adds
+        the `front_speed` that a front really takes, and its `kind`: "pulled", "pushed" or
+        "bistable". Both are None if even a large outbreak dies out.
     """
     # These load the solvers, which `epifem --help` must not.
     from epifem.analyses.fronts.speed import speed as analysis
     from epifem.output.delivery import prepare
 
     job = prepare(SPEED, study, out=out, force=force, report=report, accuracy=accuracy, comm=comm)
-    result = analysis(job.problem(at), with_curve=True, profile=profile, wave_speed=speed)
+    result = analysis(
+        job.problem(at), with_curve=True, profile=profile, wave_speed=speed, nonlinear=nonlinear
+    )
     return job.deliver(result)
 
 
@@ -100,6 +114,7 @@ SPEED = Command(
         flags.AT,
         Flag("profile", bool, "Also compute the travelling wave, as a CSV.", needs_folder=True),
         Flag("speed", float, "Compute the wave of this speed.", metavar="C", needs_folder=True),
+        Flag("nonlinear", bool, "Also find the real speed of a pushed or bistable front."),
         flags.OUT,
         flags.FORCE,
         flags.REPORT,
@@ -115,6 +130,8 @@ SPEED = Command(
         labels={
             "growth_rate": "Growth rate",
             "speed": "Speed",
+            "front_speed": "Speed of a front from a step",
+            "kind": "Kind of front",
             "speed_left": "Speed to the left",
             "speed_without_road": "Speed without the road",
             "decay_rate": "Decay rate",
@@ -127,10 +144,11 @@ SPEED = Command(
     is_long_run=True,
     sweeping=Sweeping(
         _sweepable,
-        headlines=("growth_rate", "speed", "decay_rate"),
+        headlines=("growth_rate", "speed", "decay_rate", "front_speed", "kind"),
         drawn={
             "growth_rate": "Growth rate",
             "speed": "Speed",
+            "front_speed": "Speed of a front from a step",
             "speed_left": "Speed to the left",
             "decay_rate": "Decay rate",
         },

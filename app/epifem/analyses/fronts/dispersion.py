@@ -14,7 +14,7 @@ from epifem.analyses.long_run.disease_free import disease_free_state
 from epifem.analyses.long_run.hosts import instability_warnings
 from epifem.analyses.long_run.mode_needs import needs_of_invasion
 from epifem.analyses.long_run.outbreak import Threshold, invasion_of
-from epifem.analyses.long_run.regimes import long_run_of
+from epifem.analyses.long_run.regimes import LongRun, long_run_of
 from epifem.arrays import Floats, Mask
 from epifem.fem.faults import require_usable
 from epifem.fem.system import System
@@ -71,9 +71,22 @@ class Dispersion:
             self.groups = self._groups(system)
         self.is_stepped = self.long_run.is_stepped or self.state.is_stepped
 
+    @property
+    def is_plain_line(self) -> bool:
+        """Whether nothing varies across the section or in time, so that a front has one shape."""
+        return self.section.is_line and not self.long_run.is_stepped
+
+    def system(self) -> System:
+        """Discretise the section's own model. Use it in a `with` block."""
+        return self._problem.system_on(self._space)
+
+    def long_run_of(self, system: System) -> LongRun:
+        """Return the methods of the regime for such a `system`, while it is open."""
+        return long_run_of(self._problem, system, self._tolerance)
+
     def everyone(self) -> Floats:
         """Return the disease-free densities, also of compartments that `state` leaves out."""
-        with self._problem.system_on(self._space) as system:
+        with self.system() as system:
             state = disease_free_state(system, self._problem, self._tolerance, everyone=True)
             return state.at(self.regime.t)
 
@@ -90,7 +103,7 @@ class Dispersion:
         """Find what is too thin for the section's cells, in the hosts or in s(0)'s mode."""
         if self.section.is_line:  # nothing varies across it
             return ()
-        with self._problem.system_on(self._space) as system, invasion_of(system) as invasion:
+        with self.system() as system, invasion_of(system) as invasion:
             return needs_of_invasion(invasion, self.at(0.0), self.state.at, self.regime)
 
     def instability(self) -> tuple[str, ...]:

@@ -2,7 +2,8 @@
 
 It gives the linear spreading speed, which the equations of a few infected determine. A pulled
 front, which its leading edge draws along, has that speed. A pushed front is driven by the nonlinear
-growth behind its edge, as with an Allee effect, and can be faster. Only a run shows that.
+growth behind its edge, as with an Allee effect, and can be faster. `nonlinear` finds that
+speed too, by a simulation.
 
 The searches work on the reference habitat. Their speeds are multiplied here by the growth ρ, and
 their decay rates divided by it, to give physical lengths.
@@ -17,6 +18,8 @@ import numpy as np
 from epifem.analyses.fronts.dispersion import Group
 from epifem.analyses.fronts.front_problem import FrontProblem
 from epifem.analyses.fronts.least_speed import LinearFront
+from epifem.analyses.fronts.nonlinear.large_outbreaks import may_be_pushed
+from epifem.analyses.fronts.nonlinear.real_speed import real_speed
 from epifem.analyses.fronts.spread import Spread, growth_at, linear_fronts
 from epifem.analyses.fronts.strips import is_rectangle
 from epifem.analyses.fronts.uniformity import require_uniform
@@ -37,6 +40,7 @@ from epifem.study.study import require_compartments
 _CURVE_MULTIPLES = np.geomspace(1 / 3, 3, 21)
 # --speed may be below the minimal speed by this share, as one copied from the output can be.
 _SPEED_ROUNDING = 1e-8
+_NONLINEAR_FIELDS = ("front_speed", "kind")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,6 +55,9 @@ class SpeedResult(Result):
         speed_left: The speed towards −x. It is in the JSON only if the model has a drift.
         speed_without_road: The speed with nobody on the roads, or None if there is then no front.
             It is in the JSON only if a compartment lives on a road.
+        front_speed: If it was asked for, the speed towards +x that a front from a step really
+            takes, or None if even a large outbreak dies out. It is negative if the front retreats.
+        kind: With that, whether the front is "pulled", "pushed" or "bistable".
         growth_rate: The growth rate s(0) of a few infected who are spread evenly along x, or None
             if it is not finite.
         regime: "steady" or "periodic".
@@ -66,6 +73,8 @@ class SpeedResult(Result):
     decay_rate: float | None
     speed_left: float | None = None
     speed_without_road: float | None = None
+    front_speed: float | None = None
+    kind: str | None = None
     growth_rate: float | None
     regime: str
     verdict: str
@@ -87,6 +96,7 @@ def speed(
     with_curve: bool = False,
     profile: bool = False,
     wave_speed: float | None = None,
+    nonlinear: bool = False,
 ) -> SpeedResult:
     """Find the linear spreading speed of a front. It is collective, although one rank solves it.
 
@@ -95,6 +105,7 @@ def speed(
         with_curve: Whether to tabulate the dispersion relation around the front's decay rate.
         profile: Whether to compute the travelling wave of the minimal speed.
         wave_speed: A higher speed, whose wave is computed instead. It implies `profile`.
+        nonlinear: Whether to find the speed that a front from a step really takes, too.
 
     Returns:
         The speeds, with the tables "dispersion" and "profile" as products if they were computed.
@@ -111,7 +122,15 @@ def speed(
         result = _result(front_problem, refined, notes)
         if with_curve:
             result = _with_curve(result, front_problem, refined.outcome)
-        if profile or wave_speed is not None:
+        if nonlinear:
+            result = _with_real_speed(result, front_problem, refined.outcome)
+        elif may_be_pushed(front_problem, refined.outcome.dispersions[-1]):
+            result = _with_doubt(result, refined.outcome)
+        if profile and wave_speed is None and "profile" in result.products:
+            result = _with_profile(
+                result, result.front_speed, tables_among(result.products)["profile"]
+            )
+        elif profile or wave_speed is not None:
             result = _with_wave(result, front_problem, refined.outcome, wave_speed)
         return result
 
@@ -170,7 +189,7 @@ def _result(problem: FrontProblem, refined: Refined[Spread], notes: tuple[str, .
         at=problem.at,
         error=refined.error,
         warnings=warnings,
-        left_out=_fields_left_out(problem.model),
+        left_out=(*_fields_left_out(problem.model), *_NONLINEAR_FIELDS),
     )
 
 
@@ -216,6 +235,45 @@ def _with_curve(result: SpeedResult, problem: FrontProblem, spread: Spread) -> S
     return replace(result, products={"dispersion": curve})
 
 
+def _with_real_speed(result: SpeedResult, problem: FrontProblem, spread: Spread) -> SpeedResult:
+    """Add the speed and the kind of the front from a step, with its shape unless it is pulled."""
+    real = real_speed(problem, spread, _rho(problem))
+    return replace(
+        result,
+        front_speed=real.speed,
+        kind=real.kind,
+        verdict=NO_VERDICT if result.verdict == NO_VERDICT else real.verdict,
+        error=max(result.error or 0.0, real.error),
+        warnings=result.warnings + real.warnings,
+        products={**result.products, **({"profile": real.profile} if real.profile else {})},
+        left_out=tuple(name for name in result.left_out if name not in _NONLINEAR_FIELDS),
+    )
+
+
+def _with_doubt(result: SpeedResult, spread: Spread) -> SpeedResult:
+    """Warn that the linear speed may mislead, and take back a verdict that there is no front."""
+    verdict = result.verdict
+    if not spread.fronts and verdict != NO_VERDICT:
+        verdict = "A few infected die out, so there is no linear speed. Many may still spread."
+    warning = (
+        "The infected do better per head as they rise, so a front may be faster than the linear "
+        "speed, or advance where there is none. --nonlinear gives its real speed"
+    )
+    if not spread.dispersions[-1].is_plain_line:
+        warning += ", but only on the line without a period. Here, track it in `epifem run`"
+    return replace(result, verdict=verdict, warnings=(*result.warnings, f"{warning}."))
+
+
+def _with_profile(result: SpeedResult, wave_speed: float | None, profile: Columns) -> SpeedResult:
+    """Add the `profile` of a wave, and its speed."""
+    return replace(
+        result,
+        wave_speed=wave_speed,
+        products={**result.products, "profile": profile},
+        profile={column: values.tolist() for column, values in profile.items()},
+    )
+
+
 def _with_wave(
     result: SpeedResult, problem: FrontProblem, spread: Spread, wave_speed: float | None
 ) -> SpeedResult:
@@ -224,7 +282,7 @@ def _with_wave(
 
     name = problem.study.document.name
     line = spread.dispersions[-1]
-    if not line.section.is_line or line.long_run.is_stepped:
+    if not line.is_plain_line:
         raise StudyError(
             f"{name}: --profile is for a wave of one shape on the line, without roads, seasons or "
             "anything that varies across it. Use `epifem run` to see this front."
@@ -243,13 +301,8 @@ def _with_wave(
     wave_speed = max(minimal, wave_speed)
     leading = _leading_group(spread, name)
     wave = travelling_wave(line, leading, wave_speed, result.decay_rate, problem.study.solver.goal)
-    return replace(
-        result,
-        wave_speed=wave_speed,
-        products={**result.products, "profile": wave.profile},
-        profile={column: values.tolist() for column, values in wave.profile.items()},
-        warnings=result.warnings + wave.warnings,
-    )
+    result = _with_profile(result, wave_speed, wave.profile)
+    return replace(result, warnings=result.warnings + wave.warnings)
 
 
 def _leading_group(spread: Spread, study_name: str) -> Group:

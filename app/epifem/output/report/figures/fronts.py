@@ -39,7 +39,7 @@ def speed_pictures(results: Results) -> Iterator[Picture]:
         table = dict(results.tables["profile"])
         x = table.pop("x")
         groups = {label(name): {"": values} for name, values in table.items()}
-        caption = "The travelling wave, which moves to the right."
+        caption = "The travelling wave, with the disease-free state to its right."
         yield Picture("wave", caption, partial(curves.curve_panels, x, groups, "$x - ct$"))
     if "dispersion" in results.tables:
         caption = "The speed of a leading edge that decays as exp(−kx). A front takes the least."

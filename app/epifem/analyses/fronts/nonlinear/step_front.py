@@ -1,0 +1,274 @@
+"""The speed that a front from a step really takes, and whether it is pulled, pushed or bistable.
+
+The front is simulated in rounds of doubling length. The speed of a pushed or a bistable front
+settles exponentially fast. That of a pulled one lags behind the linear speed by 3/(2 k t), where k
+is its decay rate (Ebert and van Saarloos, Physica D 146, 2000), and would take too long to settle.
+So it is recognised by that lag, and given the linear speed.
+
+A speed that has settled is then confirmed in a longer window, and refined with halved cells and
+tighter steps. All lengths are on the reference habitat.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from epifem.analyses.fronts.dispersion import Dispersion
+from epifem.analyses.fronts.front_problem import FrontProblem
+from epifem.analyses.fronts.least_speed import LinearFront
+from epifem.analyses.fronts.nonlinear.large_outbreaks import endemic_densities, outbreak_densities
+from epifem.analyses.fronts.nonlinear.moving_window import (
+    FrontShape,
+    MovingWindow,
+    WindowPlan,
+    moving_model,
+)
+from epifem.analyses.fronts.strips import TRACK_INSTEAD
+from epifem.analyses.long_run.marking import infected_rows
+from epifem.arrays import Floats
+from epifem.errors import NumericalError
+from epifem.refinement.estimates import estimate_space_error
+from epifem.refinement.meshes import DEFAULT_MAX_NODES
+from epifem.refinement.quantities import QuantitiesOfInterest
+from epifem.refinement.watching.length_scales import freeze
+from epifem.study.settings import TIGHTEST_TOLERANCE
+
+# The front's width and pace are estimated at these shares of the way across the step.
+_ACROSS = np.linspace(0, 1, 21)
+# The first window has these many widths behind the front and ahead of it, and at most so many cells.
+_WIDTHS_BEHIND = 20
+_WIDTHS_AHEAD = 30
+_MOST_FIRST_CELLS = 400
+# A leading edge spreads as if by diffusion. The window ahead has this many times its length.
+_EDGE_LENGTHS = 4
+# The first round takes this many natural times, and there are up to this many doublings of it.
+_FIRST_ROUND = 10
+_MOST_DOUBLINGS = 12
+# The first tolerance of the steps is this share of the accuracy, and each finer mesh divides it.
+_TOLERANCE_SHARE = 1e-2
+_TIGHTENING = 5
+# Settling, and the length of the window, may each use this share of the accuracy.
+_SHARE = 0.15
+# The window is doubled, and the cells are halved, up to these many times.
+_MOST_WIDENINGS = 4
+_MOST_HALVINGS = 6
+# A speed's error is relative to at least this share of the natural speed, since it may be zero.
+_LEAST_SPEED = 1e-2
+# A front is pulled if its lag, in units of 1/(k t), is between these. It tends to 3/2, but to 1/2 on
+# the border with pushed fronts. It must have changed by a factor between the next two in the last
+# round, and the edge must have had so many times its own time of growth to form.
+_PULLED_LAG = (0.8, 2.5)
+_LAG_CHANGE = (0.9, 1.5)
+_EDGE_TIMES = 15
+# A front that still has a lesser lag after so many of those times is on that border.
+_BORDER_LAG = 0.5
+_MOST_EDGE_TIMES = 1000
+# An outbreak that does not invade has died out at this share of its first peak. Its peak may fade
+# up to this many times, in any case.
+_DIED_OUT = 1e-6
+_MOST_FADINGS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class StepFront:
+    """The front that a step becomes.
+
+    Attributes:
+        kind: "pulled", "pushed" or "bistable".
+        speed: Its speed towards +x.
+        error: The estimated relative error of the simulation.
+        shape: Its densities, unless it is pulled.
+    """
+
+    kind: str
+    speed: float
+    error: float
+    shape: FrontShape | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Measurement:
+    """A `speed` that has settled to a relative `error` in a round of some `duration`."""
+
+    speed: float
+    error: float
+    duration: float
+    plan: WindowPlan
+    shape: FrontShape
+
+
+def step_front(
+    problem: FrontProblem, line: Dispersion, linear: LinearFront | None
+) -> StepFront | None:
+    """Find the front that a large outbreak makes on a `line`, or return None if that dies out.
+
+    `linear` is the linear front of the `problem`, or None if a few infected do not invade. The step
+    is from the endemic state. If there is none, or its front does not advance, a dense outbreak
+    among fresh hosts is tried too, which may start a pulse.
+    """
+    fronts = []
+    endemic = endemic_densities(problem, line)
+    if endemic is not None:
+        fronts.append(_Simulation(line, linear, endemic).front())
+    has_hosts = len(problem.model.infected) < len(problem.model.compartments)
+    advances = any(front and (linear or front.speed > 0) for front in fronts)
+    if endemic is None or (has_hosts and not advances):
+        fronts.append(_Simulation(line, linear, outbreak_densities(problem, line)).front())
+    return max(filter(None, fronts), key=lambda front: front.speed, default=None)
+
+
+class _Simulation:
+    """The runs of a step on a `line`, from the densities `behind` to the disease-free state."""
+
+    def __init__(self, line: Dispersion, linear: LinearFront | None, behind: Floats) -> None:
+        self._line, self._linear = line, linear
+        self._study = line.section.study
+        self._accuracy = self._study.solver.goal
+        hosts = line.everyone().mean(axis=1)
+        width, self._rate = _width_and_rate(line, behind, hosts)
+        self._least_speed = _LEAST_SPEED * width * self._rate
+        edge = 1 / linear.decay_rate if linear and linear.decay_rate else width
+        longer = max(width, edge)
+        cell = max(min(width, edge), (_WIDTHS_BEHIND + _WIDTHS_AHEAD) * longer / _MOST_FIRST_CELLS)
+        tolerance = max(_TOLERANCE_SHARE * self._accuracy, TIGHTEST_TOLERANCE)
+        self._plan = WindowPlan(_WIDTHS_BEHIND * longer, _WIDTHS_AHEAD * longer, cell, 3, tolerance)
+        self._step = FrontShape(np.array([-cell, cell]), np.column_stack([behind, hosts]))
+
+    def front(self) -> StepFront | None:
+        """Return the front that the step becomes, or None if it dies out."""
+        first = self._settled(self._plan, self._step, _FIRST_ROUND / self._rate, from_step=True)
+        if not isinstance(first, _Measurement):
+            return first
+        wide, window_error = self._in_long_window(first)
+        last, mesh_error = self._on_fine_cells(wide)
+        error = last.error + window_error + mesh_error
+        if self._linear is None:
+            return StepFront("bistable", last.speed, error, last.shape)
+        if last.speed - self._linear.speed <= error * self._size(last.speed):
+            excess = max(last.speed - self._linear.speed, 0) / self._size(last.speed)
+            return StepFront("pulled", self._linear.speed, error + excess)
+        return StepFront("pushed", last.speed, error, last.shape)
+
+    def _settled(
+        self, plan: WindowPlan, shape: FrontShape, duration: float, from_step: bool = False
+    ) -> _Measurement | StepFront | None:
+        """Run rounds from a `shape`, the first of some `duration`, until the speed has settled.
+
+        A run `from_step` may instead end with a pulled front, or with None if it dies out.
+        """
+        speeds: list[float] = []  # of the rounds since the front last faded
+        elapsed, fadings, first_peak = 0.0, 0, None
+        while len(speeds) <= _MOST_DOUBLINGS and fadings <= _MOST_FADINGS:
+            duration = max(duration, elapsed)
+            if from_step:
+                plan = replace(plan, ahead=max(plan.ahead, self._edge_length(elapsed + duration)))
+            with MovingWindow(self._line, plan, shape) as window:
+                first_peak = first_peak or window.peak
+                speed = window.mean_speed(duration)
+                shape, peak = window.shape, window.peak
+            if speed is None:
+                if self._linear is None and peak < _DIED_OUT * first_peak:
+                    return None
+                speeds, fadings = [], fadings + 1
+                continue
+            speeds.append(speed)
+            elapsed += duration
+            if len(speeds) > 1:
+                if from_step and (pulled := self._pulled(speeds, elapsed)):
+                    return pulled
+                change = abs(speeds[-1] - speeds[-2]) / self._size(speed)
+                if change <= _SHARE * self._accuracy and len(speeds) > 1 + from_step:
+                    return _Measurement(speed, change, duration, plan, shape)
+        raise self._failure("its speed did not settle")
+
+    def _edge_length(self, t: float) -> float:
+        """Return the length that the leading edge of a pulled front needs at the time t."""
+        if not (self._linear and self._linear.decay_rate):
+            return 0.0
+        edge_times = self._line.at(0.0).growth_rate * t
+        return _EDGE_LENGTHS * math.sqrt(edge_times) / self._linear.decay_rate
+
+    def _pulled(self, speeds: list[float], elapsed: float) -> StepFront | None:
+        """Return the pulled front, if the mean `speeds` of the rounds up to a time show one."""
+        linear = self._linear
+        if not (linear and linear.decay_rate):
+            return None
+        began = elapsed / 2  # the last round
+        edge_times = self._line.at(0.0).growth_rate * began
+        unit = math.log(2) / (linear.decay_rate * began)  # the mean of 1/(k t) over that round
+        earlier, lag = (linear.speed - speeds[-2]) / (2 * unit), (linear.speed - speeds[-1]) / unit
+        if edge_times < _EDGE_TIMES or lag <= 0:
+            return None
+        is_steady_lag = _LAG_CHANGE[0] * earlier <= lag <= _LAG_CHANGE[1] * earlier
+        if _PULLED_LAG[0] <= lag <= _PULLED_LAG[1] and is_steady_lag:
+            return StepFront("pulled", linear.speed, 0.0)
+        # A front that is pushed by more than this would have outrun the linear one by now.
+        doubt = _BORDER_LAG * unit / self._size(linear.speed)
+        if doubt <= self._accuracy or edge_times > _MOST_EDGE_TIMES:
+            return StepFront("pulled", linear.speed, doubt)
+        return None
+
+    def _in_long_window(self, found: _Measurement) -> tuple[_Measurement, float]:
+        """Double the window until the speed stays. Return the last short one, and the change."""
+        for _ in range(_MOST_WIDENINGS):
+            plan = found.plan
+            longer = self._again(found, replace(plan, behind=2 * plan.behind, ahead=2 * plan.ahead))
+            change = abs(longer.speed - found.speed) / self._size(longer.speed)
+            if change <= _SHARE * self._accuracy:
+                break
+            found = longer
+        return found, change
+
+    def _on_fine_cells(self, found: _Measurement) -> tuple[_Measurement, float]:
+        """Halve the cells until the speed is accurate. Return it, with its estimated error."""
+        most_nodes = DEFAULT_MAX_NODES[1]
+        solves = [self._quantities(found)]
+        for _ in range(_MOST_HALVINGS):
+            tolerance = max(found.plan.tolerance / _TIGHTENING, TIGHTEST_TOLERANCE)
+            plan = replace(found.plan, cell=found.plan.cell / 2, tolerance=tolerance)
+            found = self._again(found, plan)
+            solves.append(self._quantities(found))
+            error = estimate_space_error(solves[-1], solves[-3:-1], plan.degree)
+            is_accurate = len(solves) > 2 and error <= (1 - 2 * _SHARE) * self._accuracy
+            if is_accurate or 2 * len(found.shape.x) > most_nodes:
+                break
+        return found, error
+
+    def _again(self, found: _Measurement, plan: WindowPlan) -> _Measurement:
+        """Measure a speed again by another `plan`, starting from the front that was `found`."""
+        again = self._settled(
+            plan, found.shape, max(found.duration / 4, _FIRST_ROUND / self._rate / 2)
+        )
+        if not isinstance(again, _Measurement):
+            raise self._failure("it dies out on a finer mesh")
+        return replace(again, duration=min(again.duration, found.duration))
+
+    def _quantities(self, found: _Measurement) -> QuantitiesOfInterest:
+        return QuantitiesOfInterest(np.array([found.speed]), np.array([self._least_speed]), "none")
+
+    def _size(self, speed: float) -> float:
+        """Return the size to which the error of a `speed` is relative."""
+        return max(abs(speed), self._least_speed)
+
+    def _failure(self, reason: str) -> NumericalError:
+        name = self._study.document.name
+        return NumericalError(f"{name}: --nonlinear found no front: {reason}. {TRACK_INSTEAD}")
+
+
+def _width_and_rate(line: Dispersion, behind: Floats, ahead: Floats) -> tuple[float, float]:
+    """Estimate a front's width, and its rate of change, from the states across its step."""
+    model = moving_model(line)
+    states = ahead[:, None] + _ACROSS * (behind - ahead)[:, None]
+    everyone = list(range(len(ahead)))
+    frozen = freeze(model, everyone, line.regime.t, np.zeros((1, 1)), states[:, :, None])
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(frozen.jacobians, posinf=0, neginf=0))
+    rate = float(max(eigenvalues.real.max(), 0.0) or np.abs(eigenvalues).max())
+    diffusion = float(frozen.diffusivities[..., infected_rows(model)].max())
+    if not 0 < rate * diffusion < math.inf:
+        raise model.origin.error(
+            ("compartments", model.infected[0].name),
+            "has no front for --nonlinear to follow, since none of the infected both diffuse and "
+            "react. Give one a `diffusion` and a `rate`.",
+        )
+    return math.sqrt(diffusion / rate), rate
