@@ -1,7 +1,8 @@
 """A whole bifurcation diagram on one mesh.
 
 The disease-free branches come first. An endemic branch is then followed from each of their
-transcritical points, and last from each state that `steady` finds and that is on no branch yet.
+transcritical points, and from each state that `steady` finds and that is on no branch yet. Last, an
+unstable branch is sought between any stable ones at an end of the range that lack one.
 """
 
 import itertools
@@ -13,6 +14,7 @@ from epifem.analyses.branches.seeds import (
     endemic_seeds,
     has_disease_free_state,
     leaving,
+    seed_between,
 )
 from epifem.analyses.branches.special_points import LEVEL_SLOPE, with_special_points
 from epifem.analyses.branches.stations import Kind, Station
@@ -76,6 +78,13 @@ def traced(family: StudyFamily) -> Diagram:
             diagram.branches.append(replace(branch, stations=[threshold, *branch.stations]))
     for seed in endemic_seeds(family):
         _add_branch_through(diagram, seed, is_disease_free=False)
+    for end in (0, 1):
+        states = [station for station in diagram.stations if station.point.q == end]
+        stable = [station for station in states if station.stability.is_stable]
+        if len(states) < 2 * len(stable) - 1:
+            for pair in itertools.combinations(stable, 2):
+                if between := seed_between(*pair):
+                    _add_branch_through(diagram, between, is_disease_free=False)
     if not diagram.branches:
         values = family.values
         raise NumericalError(

@@ -26,6 +26,8 @@ from epifem.study.domain import Disc, Interval, Polygon
 # A range is logarithmic if its ends differ by more than this factor. Even steps would then pass
 # over all its small values at once.
 _WIDE_RANGE = 100
+# A place beside an end is this share of the range from it.
+_BESIDE_END = 0.01
 # The problems of this many values are kept, since a state is looked at several times in a row.
 _KEPT_PROBLEMS = 4
 
@@ -65,6 +67,21 @@ class KeyRange:
     def sums(self) -> Invariants:
         """What the study conserves in the middle of the range. Collective."""
         return self.sums_of(self.middle)
+
+    @cached_property
+    def places(self) -> tuple[float, ...]:
+        """The q at which steady states are sought: the two ends, and the middle. Collective.
+
+        An end at which more is conserved, as where births cease, gives way to a place beside it.
+        """
+
+        def count(sums: Invariants) -> int:
+            return len(sums.nodal) + len(sums.overall)
+
+        def usable(end: float, beside: float) -> float:
+            return end if count(self.sums_of(self.problem_at(end))) == count(self.sums) else beside
+
+        return usable(0.0, _BESIDE_END), usable(1.0, 1 - _BESIDE_END), 0.5
 
     def sums_of(self, problem: Problem) -> Invariants:
         """Return what one of its problems conserves. Collective."""

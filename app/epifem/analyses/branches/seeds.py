@@ -28,11 +28,13 @@ from epifem.solvers.continuation.arclength import (
     compartment_peaks,
     corrected,
 )
-from epifem.solvers.continuation.path_following import POINT_TOLERANCE
+from epifem.solvers.continuation.path_following import POINT_TOLERANCE, is_negative
 from epifem.solvers.equilibria.search import NoEquilibrium
 
-# The values of q at which steady states are sought. More would find more isolated branches.
-PLACES = (0.0, 1.0, 0.5)
+# An unstable state between two stable ones is sought from these shares of the way between them.
+_MIXTURES = (0.5, 0.25, 0.75, 0.1, 0.9, 0.02, 0.98)
+# Two states are one if they are within this distance.
+_SAME_STATE = 1e-4
 # A compartment has died out if it is below this share of its start, or of the largest infected one.
 _DIED_OUT = 1e-9
 # A state is one of a continuum if over this share of a rough change to it is neutral.
@@ -65,8 +67,8 @@ def disease_free_seeds(family: StudyFamily) -> Iterator[CurvePoint]:
     A study that has none, or whose disease-free states form a continuum, is refused.
     """
     failure, count = None, 0
-    for q in PLACES:
-        if count and 0 < q < 1:
+    for q in family.values.places:
+        if count and q == 0.5:
             break
         with family.at(q) as member:
             system, tolerance = member.system, family.resolution.tolerance
@@ -93,8 +95,8 @@ def disease_free_seeds(family: StudyFamily) -> Iterator[CurvePoint]:
 
 
 def endemic_seeds(family: StudyFamily) -> Iterator[CurvePoint]:
-    """Yield what `steady` finds at each of the `PLACES`, unless it is disease-free. Collective."""
-    for q in PLACES:
+    """Yield what `steady` finds at the ends and midway, unless it is disease-free. Collective."""
+    for q in family.values.places:
         with family.at(q) as member:
             system, start = member.system, _start_of(family, member)
             require_usable(system, member.t, start)
@@ -111,6 +113,23 @@ def endemic_seeds(family: StudyFamily) -> Iterator[CurvePoint]:
             is_isolated = _is_isolated(member, amounts, np.ones(system.size, bool))
         if is_isolated and (seed := _seed(family, amounts, q)):
             yield seed
+
+
+def seed_between(first: Station, second: Station) -> CurvePoint | None:
+    """Seek a third steady state between two stable ones at one value, by Newton's method.
+
+    It is the threshold between them, on a branch whose folds may both lie outside the range.
+    """
+    family, ends = first.family, (first.point, second.point)
+    metric = Metric(family, np.maximum(*(end.metric.sizes for end in ends)))
+    for share in _MIXTURES:
+        guess = first.point.position + share * (second.point.position - first.point.position)
+        point = corrected(metric, guess, along_parameter(guess), POINT_TOLERANCE)
+        if point is None or is_negative(point).any():
+            continue
+        if min(metric.length(point.position - end.position) for end in ends) > _SAME_STATE:
+            return _seed(family, point.amounts, first.point.q)
+    return None
 
 
 def leaving(threshold: Station) -> CurvePoint:

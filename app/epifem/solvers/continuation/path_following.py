@@ -81,7 +81,7 @@ class Path:
 def followed(start: CurvePoint) -> Path:
     """Follow the curve through a `start`, the way that its tangent points. Collective."""
     points, step = [start], _FIRST_STEP
-    is_density = ~_is_negative(start)
+    is_density = ~is_negative(start)
     may_lengthen = True
     while (ending := _ending(points)) is None:
         last = points[-1]
@@ -176,7 +176,7 @@ def _ending(points: list[CurvePoint]) -> Ending | None:
     return Ending.TOO_LONG if len(points) >= MOST_POINTS else None
 
 
-def _is_negative(point: CurvePoint) -> Mask:
+def is_negative(point: CurvePoint) -> Mask:
     """Mark the compartments that are negative at a point, by more than an undershoot."""
     family = point.metric.family
     rows = point.amounts.reshape(family.shares.shape)
@@ -190,4 +190,4 @@ def _has_crossed_zero(last: CurvePoint, point: CurvePoint, is_density: Mask) -> 
     before, after = (compartment_peaks(last.metric.family, p.position) for p in (last, point))
     has_vanished = (after < _VANISHED * before) & (before > _VANISHED * last.metric.sizes)
     is_lost = has_vanished & (0 < point.q < 1)
-    return bool(((_is_negative(point) | is_lost) & is_density).any())
+    return bool(((is_negative(point) | is_lost) & is_density).any())

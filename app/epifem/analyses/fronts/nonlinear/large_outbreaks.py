@@ -27,8 +27,10 @@ from epifem.solvers.equilibria.search import EquilibriumSearch
 _SHARES = np.append(1e-12, np.geomspace(1e-6, 1, 13))
 # A rise below this share of the largest rate is rounding.
 _RISE = 1e-7
-# An endemic state is sought from outbreaks of these multiples of the largest density.
-_SEEDS = (1, 1000)
+# An endemic state is sought from outbreaks of these multiples of the largest density. Without hosts
+# nothing tells what is large, so more are tried.
+_SEEDS = (1, 30)
+_SEEDS_WITHOUT_HOSTS = (1, 30, 1e3, 3e4, 1e6, 1e9)
 _INITIAL_POINTS = 256  # along each axis, at which [initial] is searched for its peak
 
 
@@ -71,7 +73,7 @@ def endemic_densities(problem: FrontProblem, line: Dispersion) -> Floats | None:
     t, hosts = line.regime.t, line.everyone()
     with line.system() as system:
         sums = conserved_sums(Samples(system.model, system.space.points, line.regime.times))
-        for multiple in _SEEDS:
+        for multiple in _SEEDS if hosts.any() else _SEEDS_WITHOUT_HOSTS:
             densities = outbreak_densities(problem, line, multiple)[:, None] + np.zeros(
                 system.shape
             )

@@ -35,6 +35,9 @@ _STRAY = 0.25
 # the length ahead, and are above the second share of their peak there.
 _PLATEAU = 3
 _LEAST_PLATEAU = 1e-8
+# A few infected grow by at most this many e-folds in a step. The leading edge is too faint for the
+# control of the error to see, and longer steps make it run ahead.
+_MOST_GROWTH = 0.2
 # The cells are asked to be longer by this factor, so that rounding does not add one.
 _SLACK = 1 + 1e-9
 
@@ -100,6 +103,8 @@ class MovingWindow:
 
     def __init__(self, line: Dispersion, plan: WindowPlan, shape: FrontShape) -> None:
         self._plan, self._t = plan, line.regime.t
+        growth = line.at(0.0).growth_rate
+        self._longest_step = _MOST_GROWTH / growth if growth > 0 else math.inf
         self._hosts = line.everyone().mean(axis=1)
         self._system = _system_in_window(line, plan, self._hosts)
         self._rows = infected_rows(self._system.model)
@@ -138,15 +143,16 @@ class MovingWindow:
         end, travelled = stepper.t + duration, 0.0
         times, positions = [stepper.t], [self._position(height)]
         while end - stepper.t > duration * (_SLACK - 1):
-            for _ in stepper.advance_frozen(end - stepper.t, self._t):
+            for _ in stepper.advance_frozen(min(end - stepper.t, self._longest_step), self._t):
                 if self.peak < _LOST * height:
                     return None
                 position = self._position(height)
                 times.append(stepper.t)
                 positions.append(travelled + position)
-                if abs(position) > _STRAY * self._plan.behind:
+                if has_strayed := abs(position) > _STRAY * self._plan.behind:
                     break
-            travelled += self._shift(round(position / self._plan.cell))
+            if has_strayed:
+                travelled += self._shift(round(position / self._plan.cell))
         distances = np.abs(positions[-1] - np.array(positions))
         whole = math.floor(distances[0] / self._plan.cell) * self._plan.cell
         if whole == 0 or not (np.diff(distances) < 0).all():

@@ -39,7 +39,12 @@ _ACROSS = np.linspace(0, 1, 21)
 # The first window has these many widths behind the front and ahead of it, and at most so many cells.
 _WIDTHS_BEHIND = 20
 _WIDTHS_AHEAD = 30
-_MOST_FIRST_CELLS = 400
+_MOST_FIRST_CELLS = 2000
+# Hosts who diffuse feel a front from the distance D/c. The window has so many of those to each side.
+_REACHES_BEHIND = 4
+_REACHES_AHEAD = 12
+# The elements are cubic, whatever the study says of its own mesh.
+_DEGREE = 3
 # A leading edge spreads as if by diffusion. The window ahead has this many times its length.
 _EDGE_LENGTHS = 4
 # The first round takes this many natural times, and there are up to this many doublings of it.
@@ -64,6 +69,8 @@ _EDGE_TIMES = 15
 # A front that still has a lesser lag after so many of those times is on that border.
 _BORDER_LAG = 0.5
 _MOST_EDGE_TIMES = 1000
+# A few infected die out if they decay at over this share of the removal rate.
+_NO_GROWTH = 1e-9
 # An outbreak that does not invade has died out at this share of its first peak. Its peak may fade
 # up to this many times, in any case.
 _DIED_OUT = 1e-6
@@ -126,13 +133,15 @@ class _Simulation:
         self._study = line.section.study
         self._accuracy = self._study.solver.goal
         hosts = line.everyone().mean(axis=1)
-        width, self._rate = _width_and_rate(line, behind, hosts)
+        width, self._rate, reach = _scales(line, behind, hosts)
         self._least_speed = _LEAST_SPEED * width * self._rate
         edge = 1 / linear.decay_rate if linear and linear.decay_rate else width
         longer = max(width, edge)
-        cell = max(min(width, edge), (_WIDTHS_BEHIND + _WIDTHS_AHEAD) * longer / _MOST_FIRST_CELLS)
+        back = max(_WIDTHS_BEHIND * longer, _REACHES_BEHIND * reach)
+        front = max(_WIDTHS_AHEAD * longer, _REACHES_AHEAD * reach)
+        cell = max(min(width, edge), (back + front) / _MOST_FIRST_CELLS)
         tolerance = max(_TOLERANCE_SHARE * self._accuracy, TIGHTEST_TOLERANCE)
-        self._plan = WindowPlan(_WIDTHS_BEHIND * longer, _WIDTHS_AHEAD * longer, cell, 3, tolerance)
+        self._plan = WindowPlan(back, front, cell, _DEGREE, tolerance)
         self._step = FrontShape(np.array([-cell, cell]), np.column_stack([behind, hosts]))
 
     def front(self) -> StepFront | None:
@@ -144,7 +153,9 @@ class _Simulation:
         last, mesh_error = self._on_fine_cells(wide)
         error = last.error + window_error + mesh_error
         if self._linear is None:
-            return StepFront("bistable", last.speed, error, last.shape)
+            few = self._line.at(0.0)
+            decays = few.growth_rate < -_NO_GROWTH * few.removal
+            return StepFront("bistable" if decays else "pushed", last.speed, error, last.shape)
         if last.speed - self._linear.speed <= error * self._size(last.speed):
             excess = max(last.speed - self._linear.speed, 0) / self._size(last.speed)
             return StepFront("pulled", self._linear.speed, error + excess)
@@ -205,7 +216,8 @@ class _Simulation:
             return StepFront("pulled", linear.speed, 0.0)
         # A front that is pushed by more than this would have outrun the linear one by now.
         doubt = _BORDER_LAG * unit / self._size(linear.speed)
-        if doubt <= self._accuracy or edge_times > _MOST_EDGE_TIMES:
+        is_border = lag < _PULLED_LAG[0] and doubt <= self._accuracy
+        if is_border or edge_times > _MOST_EDGE_TIMES:
             return StepFront("pulled", linear.speed, doubt)
         return None
 
@@ -256,8 +268,11 @@ class _Simulation:
         return NumericalError(f"{name}: --nonlinear found no front: {reason}. {TRACK_INSTEAD}")
 
 
-def _width_and_rate(line: Dispersion, behind: Floats, ahead: Floats) -> tuple[float, float]:
-    """Estimate a front's width, and its rate of change, from the states across its step."""
+def _scales(line: Dispersion, behind: Floats, ahead: Floats) -> tuple[float, float, float]:
+    """Estimate a front's width, its rate of change and its reach, from the states across its step.
+
+    The reach is D/c, for the fastest diffusion of any compartment and Fisher's speed.
+    """
     model = moving_model(line)
     states = ahead[:, None] + _ACROSS * (behind - ahead)[:, None]
     everyone = list(range(len(ahead)))
@@ -271,4 +286,5 @@ def _width_and_rate(line: Dispersion, behind: Floats, ahead: Floats) -> tuple[fl
             "has no front for --nonlinear to follow, since none of the infected both diffuse and "
             "react. Give one a `diffusion` and a `rate`.",
         )
-    return math.sqrt(diffusion / rate), rate
+    reach = float(frozen.diffusivities.max()) / (2 * math.sqrt(diffusion * rate))
+    return math.sqrt(diffusion / rate), rate, reach
