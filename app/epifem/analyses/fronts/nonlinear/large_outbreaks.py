@@ -2,7 +2,7 @@
 
 A front has its linear speed if the infected never do better per head than when they are few. That
 can fail in three ways: their gains rise faster than their densities, their movement rises with
-them, or they leave hosts among whom a few would grow faster.
+them, or they leave hosts among whom a few would grow faster, as by displacing a competitor.
 """
 
 from collections.abc import Iterator
@@ -42,8 +42,7 @@ def may_be_pushed(problem: FrontProblem, section: Dispersion) -> bool:
     with section.system() as system:
         if _rises_per_head(system, section, largest_density(problem, section)):
             return True
-    # It takes two kinds of host, such as the vaccinated and the others, to leave better ones.
-    if not section.is_plain_line or len(background(problem.model).names) < 2:
+    if not section.is_plain_line or not background(problem.model).names:
         return False
     with suppress(NumericalError):  # some hosts may have no steady state
         endemic = endemic_densities(problem, section)
@@ -83,7 +82,7 @@ def endemic_densities(problem: FrontProblem, line: Dispersion) -> Floats | None:
             with suppress(NumericalError), line.long_run_of(system).equilibrium(start) as state:
                 search = EquilibriumSearch(state.equations, sums, infected_rows(system.model))
                 amounts = search.pseudo_transient_continuation(start)
-                if amounts is not None:
+                if amounts is not None and not state.stability(sums, amounts).is_saddle:
                     return np.asarray(system.densities(t, amounts).mean(axis=1))
     return None
 

@@ -38,6 +38,8 @@ _LEAST_PLATEAU = 1e-8
 # A few infected grow by at most this many e-folds in a step. The leading edge is too faint for the
 # control of the error to see, and longer steps make it run ahead.
 _MOST_GROWTH = 0.2
+# The ends of a run have this weight in the fit of its speed, in case it has no other points.
+_LEAST_WEIGHT = 1e-6
 # The cells are asked to be longer by this factor, so that rounding does not add one.
 _SLACK = 1 + 1e-9
 
@@ -130,6 +132,11 @@ class MovingWindow:
         return FrontShape(self._x, self._densities())
 
     @property
+    def steps(self) -> int:
+        """The number of time steps so far."""
+        return self._stepper.steps
+
+    @property
     def peak(self) -> float:
         """The greatest density of all the infected together."""
         return float(self._envelope()[0])
@@ -137,7 +144,8 @@ class MovingWindow:
     def mean_speed(self, duration: float) -> float | None:
         """Run for a `duration`, and return the front's mean speed, or None if it has faded.
 
-        A front wobbles as it crosses each cell, so the mean is over whole cells if it crosses any.
+        A front wobbles as it crosses each cell. So the speed is the slope of a line that is fitted
+        by least squares, with weights that taper to the ends, which averages the wobble out.
         """
         stepper, height = self._stepper, self._height()
         end, travelled = stepper.t + duration, 0.0
@@ -153,12 +161,11 @@ class MovingWindow:
                     break
             if has_strayed:
                 travelled += self._shift(round(position / self._plan.cell))
-        distances = np.abs(positions[-1] - np.array(positions))
-        whole = math.floor(distances[0] / self._plan.cell) * self._plan.cell
-        if whole == 0 or not (np.diff(distances) < 0).all():
-            return (positions[-1] - positions[0]) / duration
-        began = np.interp(whole, distances[::-1], times[::-1])
-        return math.copysign(whole, positions[-1] - positions[0]) / float(times[-1] - began)
+        shares = (np.array(times) - times[0]) / duration
+        weights = np.sin(np.pi * shares) * np.sqrt(np.gradient(shares)) + _LEAST_WEIGHT
+        return float(
+            np.polynomial.polynomial.polyfit(shares, positions, 1, w=weights)[1] / duration
+        )
 
     def _height(self) -> float:
         """Return the density of the infected behind the foremost front."""

@@ -17,7 +17,11 @@ import numpy as np
 from epifem.analyses.fronts.dispersion import Dispersion
 from epifem.analyses.fronts.front_problem import FrontProblem
 from epifem.analyses.fronts.least_speed import LinearFront
-from epifem.analyses.fronts.nonlinear.large_outbreaks import endemic_densities, outbreak_densities
+from epifem.analyses.fronts.nonlinear.large_outbreaks import (
+    endemic_densities,
+    may_be_pushed,
+    outbreak_densities,
+)
 from epifem.analyses.fronts.nonlinear.moving_window import (
     FrontShape,
     MovingWindow,
@@ -55,6 +59,14 @@ _TOLERANCE_SHARE = 1e-2
 _TIGHTENING = 5
 # Settling, and the length of the window, may each use this share of the accuracy.
 _SHARE = 0.15
+# A speed that goes up and down by less than this share has settled as far as its cells allow. A
+# longer window has made no difference if that is within so many times such jitter.
+_MOST_JITTER = 1e-2
+_JITTERS = 2
+# No finer mesh is begun after the first number of time steps in all, and the search fails at the
+# second. More would wait longer for a front that is slow to settle.
+_STEPS_FOR_FINER = 20_000
+_MOST_STEPS = 100_000
 # The window is doubled, and the cells are halved, up to these many times.
 _MOST_WIDENINGS = 4
 _MOST_HALVINGS = 6
@@ -115,21 +127,31 @@ def step_front(
     among fresh hosts is tried too, which may start a pulse.
     """
     fronts = []
+    is_suspect = may_be_pushed(problem, line)
     endemic = endemic_densities(problem, line)
     if endemic is not None:
-        fronts.append(_Simulation(line, linear, endemic).front())
+        fronts.append(_Simulation(line, linear, is_suspect, endemic).front())
     has_hosts = len(problem.model.infected) < len(problem.model.compartments)
     advances = any(front and (linear or front.speed > 0) for front in fronts)
     if endemic is None or (has_hosts and not advances):
-        fronts.append(_Simulation(line, linear, outbreak_densities(problem, line)).front())
+        fronts.append(
+            _Simulation(line, linear, is_suspect, outbreak_densities(problem, line)).front()
+        )
     return max(filter(None, fronts), key=lambda front: front.speed, default=None)
 
 
 class _Simulation:
-    """The runs of a step on a `line`, from the densities `behind` to the disease-free state."""
+    """The runs of a step on a `line`, from the densities `behind` to the disease-free state.
 
-    def __init__(self, line: Dispersion, linear: LinearFront | None, behind: Floats) -> None:
-        self._line, self._linear = line, linear
+    The model `is_suspect` if its infected may do better per head as they rise. If not, any lag
+    that is too long for a pushed front shows a pulled one, even before that lag has its limit.
+    """
+
+    def __init__(
+        self, line: Dispersion, linear: LinearFront | None, is_suspect: bool, behind: Floats
+    ) -> None:
+        self._line, self._linear, self._is_suspect = line, linear, is_suspect
+        self._steps = 0
         self._study = line.section.study
         self._accuracy = self._study.solver.goal
         hosts = line.everyone().mean(axis=1)
@@ -170,7 +192,11 @@ class _Simulation:
         """
         speeds: list[float] = []  # of the rounds since the front last faded
         elapsed, fadings, first_peak = 0.0, 0, None
-        while len(speeds) <= _MOST_DOUBLINGS and fadings <= _MOST_FADINGS:
+        while (
+            len(speeds) <= _MOST_DOUBLINGS
+            and fadings <= _MOST_FADINGS
+            and self._steps < _MOST_STEPS
+        ):
             duration = max(duration, elapsed)
             if from_step:
                 plan = replace(plan, ahead=max(plan.ahead, self._edge_length(elapsed + duration)))
@@ -178,6 +204,7 @@ class _Simulation:
                 first_peak = first_peak or window.peak
                 speed = window.mean_speed(duration)
                 shape, peak = window.shape, window.peak
+                self._steps += window.steps
             if speed is None:
                 if self._linear is None and peak < _DIED_OUT * first_peak:
                     return None
@@ -188,10 +215,21 @@ class _Simulation:
             if len(speeds) > 1:
                 if from_step and (pulled := self._pulled(speeds, elapsed)):
                     return pulled
-                change = abs(speeds[-1] - speeds[-2]) / self._size(speed)
-                if change <= _SHARE * self._accuracy and len(speeds) > 1 + from_step:
-                    return _Measurement(speed, change, duration, plan, shape)
+                changes = np.diff(speeds) / self._size(speed)
+                if self._has_settled(changes, least_count=1 + from_step):
+                    return _Measurement(speed, float(abs(changes[-1])), duration, plan, shape)
         raise self._failure("its speed did not settle")
+
+    def _has_settled(self, changes: Floats, least_count: int) -> bool:
+        """Tell whether some relative `changes` of speed, of a `least_count`, have ceased.
+
+        They also have if they go up and down, as at a sharp front, for only finer cells cure that.
+        """
+        if len(changes) >= least_count and abs(changes[-1]) <= _SHARE * self._accuracy:
+            return True
+        last = changes[-1 - least_count :]
+        alternate = len(last) > least_count and (last[1:] * last[:-1] < 0).all()
+        return bool(alternate and abs(changes[-1]) < _MOST_JITTER)
 
     def _edge_length(self, t: float) -> float:
         """Return the length that the leading edge of a pulled front needs at the time t."""
@@ -212,7 +250,8 @@ class _Simulation:
         if edge_times < _EDGE_TIMES or lag <= 0:
             return None
         is_steady_lag = _LAG_CHANGE[0] * earlier <= lag <= _LAG_CHANGE[1] * earlier
-        if _PULLED_LAG[0] <= lag <= _PULLED_LAG[1] and is_steady_lag:
+        is_universal = lag <= _PULLED_LAG[1] and is_steady_lag
+        if lag >= _PULLED_LAG[0] and (is_universal or not self._is_suspect):
             return StepFront("pulled", linear.speed, 0.0)
         # A front that is pushed by more than this would have outrun the linear one by now.
         doubt = _BORDER_LAG * unit / self._size(linear.speed)
@@ -227,6 +266,9 @@ class _Simulation:
             plan = found.plan
             longer = self._again(found, replace(plan, behind=2 * plan.behind, ahead=2 * plan.ahead))
             change = abs(longer.speed - found.speed) / self._size(longer.speed)
+            jitter = found.error + longer.error
+            if jitter > 2 * _SHARE * self._accuracy:  # which hides what the window does
+                change = max(change - _JITTERS * jitter, 0.0)
             if change <= _SHARE * self._accuracy:
                 break
             found = longer
@@ -242,8 +284,8 @@ class _Simulation:
             found = self._again(found, plan)
             solves.append(self._quantities(found))
             error = estimate_space_error(solves[-1], solves[-3:-1], plan.degree)
-            is_accurate = len(solves) > 2 and error <= (1 - 2 * _SHARE) * self._accuracy
-            if is_accurate or 2 * len(found.shape.x) > most_nodes:
+            is_accurate = len(solves) > 2 and error + found.error <= (1 - _SHARE) * self._accuracy
+            if is_accurate or self._steps > _STEPS_FOR_FINER or 2 * len(found.shape.x) > most_nodes:
                 break
         return found, error
 
