@@ -46,6 +46,12 @@ def test_worked_example_prints_what_its_comment_says(line):
     follow(line, ROOT, may_warn=True)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("line", lines("docs/branches.md") + lines("docs/outbreaks.md"))
+def test_example_of_a_diagram_or_an_outbreak_prints_what_its_comment_says(line):
+    follow(line, ROOT)
+
+
 def test_readme_shows_its_study_and_its_commands_draw_its_picture(clone):
     assert blocks("README.md", "toml") == [(clone / "docs/highway.toml").read_text("utf-8")]
     for line in lines("README.md")[:2]:

@@ -139,3 +139,15 @@ def test_check_writes_it_and_speed_refuses_it_by_name():
     assert "m (mean(I) - I)" in epifem.check(infection()).equations["I"]
     with pytest.raises(epifem.StudyError, match=r"parameters\.m has no linear speed"):
         epifem.speed(infection(beta="3"))
+
+
+def test_branch_passes_a_fold_at_which_the_assembled_part_is_not_singular():
+    """The uniform states have p = 1/(I (1 − I)), and mixing damps all other changes."""
+    made = infection(m=5, beta="p*I", **{"parameters.p": 1, "initial.I": 0.8})
+    result = epifem.branch(made, "p", (3, 4.5))
+    assert [fold["value"] for fold in result.fold] == pytest.approx([4], rel=1e-7)
+
+
+def test_outbreak_solves_the_logistic_equation_since_mixing_is_its_own_adjoint():
+    chance = epifem.outbreak(infection()).probability["I"]
+    assert chance == pytest.approx(epifem.steady(infection()).totals["I"], rel=1e-7)
