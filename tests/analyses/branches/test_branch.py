@@ -120,7 +120,7 @@ def test_hopf_point_of_a_food_chain_has_its_frequency():
 
 
 def turing_point(wavenumbers):
-    """The greatest A at which a wave on the upper state of A − S − S I², S I² − 1.5 I is neutral."""
+    """The greatest A at which one of some waves is neutral on the upper uniform state."""
 
     def determinant(a, k):
         i = (a + math.sqrt(a**2 - 9)) / 3
@@ -235,7 +235,7 @@ def test_threshold_in_the_size_of_the_habitat_or_over_decades(domain, key, betwe
 @pytest.mark.parametrize(
     ("source", "key", "between", "words"),
     [
-        ("sis_periodic", "d_I", (1, 2), r"time\.period .* --at T"),
+        ("sis_periodic", "dI", (1, 2), r"time\.period .* --at T"),
         ("sir", "beta", (0.05, 1), "no isolated disease-free state"),
         ("sis_treatment", "bta", (1, 2), 'Did you mean "beta"'),
         ("sis_treatment", "beta", (1, 1), "two different numbers"),

@@ -235,7 +235,8 @@ def _diagram_warnings(diagram: Diagram, rows_error: float | None) -> tuple[str, 
     """Warn of the branches that were given up, and of what makes the rows less than sure."""
     family, values = diagram.family, diagram.family.values
     warnings = [
-        f"Branch {number} was not followed beyond {values.key} = {station.value:.6g}, since {reason}."
+        f"Branch {number} was not followed beyond {values.key} = {station.value:.6g}, "
+        f"since {reason}."
         for number, curve in enumerate(diagram.branches, start=1)
         for station, reason in curve.gaps
     ]

@@ -19,7 +19,7 @@ from epifem.analyses.branches.seeds import (
 from epifem.analyses.branches.special_points import LEVEL_SLOPE, with_special_points
 from epifem.analyses.branches.stations import Kind, Station
 from epifem.errors import NumericalError
-from epifem.solvers.continuation.arclength import CurvePoint
+from epifem.solvers.continuation.curves import CurvePoint
 from epifem.solvers.continuation.path_following import Ending, Path, followed, lies_between
 
 # A branch that stops where a density turns negative has met a transcritical point if it is within

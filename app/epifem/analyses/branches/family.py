@@ -18,7 +18,7 @@ from epifem.fem.space.transfer import moved
 from epifem.geometry.morph import PointMap
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
-from epifem.solvers.continuation.arclength import Member
+from epifem.solvers.continuation.curves import Member
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.settle import run_between
 from epifem.study.domain import Disc, Interval, Polygon

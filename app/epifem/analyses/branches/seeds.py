@@ -20,13 +20,13 @@ from epifem.analyses.long_run.steady import after_recovery
 from epifem.arrays import TINY, Floats, Mask
 from epifem.errors import NumericalError
 from epifem.fem.faults import require_usable
-from epifem.solvers.continuation.arclength import (
+from epifem.solvers.continuation.arclength import corrected
+from epifem.solvers.continuation.curves import (
     PARAMETER_UNIT,
     CurvePoint,
     Metric,
     along_parameter,
     compartment_peaks,
-    corrected,
 )
 from epifem.solvers.continuation.path_following import POINT_TOLERANCE, is_negative
 from epifem.solvers.equilibria.search import NoEquilibrium

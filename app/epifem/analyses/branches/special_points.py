@@ -21,7 +21,8 @@ from epifem.analyses.branches.stations import Kind, Station
 from epifem.analyses.long_run.stability import is_real
 from epifem.errors import NumericalError
 from epifem.fem.space.transfer import transfer
-from epifem.solvers.continuation.arclength import CurvePoint, Metric, along_parameter, corrected
+from epifem.solvers.continuation.arclength import corrected
+from epifem.solvers.continuation.curves import CurvePoint, Metric, along_parameter
 from epifem.solvers.continuation.path_following import POINT_TOLERANCE
 from epifem.solvers.continuation.zeros import Stretch
 
@@ -102,9 +103,11 @@ def relocated(station: Station, family: StudyFamily) -> Station:
             raise NumericalError("The end of a branch was not found again on another mesh.")
         end.position[-1] = point.q
         return Station(family, end)
-    stretch, test = Stretch(origin, origin.tangent, []), _TESTS[station.kind]
-    station_at = cache(partial(Station, family))
-    zero = stretch.zero_nearby(lambda p: test.value(station_at(p)), station.kind is not Kind.FOLD)
+    test, station_at = _TESTS[station.kind], cache(partial(Station, family))
+    with Stretch(origin, origin.tangent, []) as stretch:
+        zero = stretch.zero_nearby(
+            lambda p: test.value(station_at(p)), station.kind is not Kind.FOLD
+        )
     return _classified(replace(station, family=family, point=zero, direction=stretch.direction))
 
 
@@ -128,23 +131,23 @@ def _with_zeros(stations: list[Station], kind: Kind) -> list[Station]:
 
 
 def _around_zero(first: Station, second: Station, kind: Kind) -> list[Station]:
-    """Return the zero between two stations, and for a fold or a threshold one to each side of it."""
+    """Return the zero between two stations. A fold or a threshold gets one to each side."""
     family, test = first.family, _TESTS[kind]
     known = {first.point: first, second.point: second}
 
     def value_at(point: CurvePoint) -> float:
         return test.value(known.setdefault(point, Station(family, point)))
 
-    stretch = Stretch.between(first.point, second.point)
-    low, high = stretch.distance_of(first.point), stretch.distance_of(second.point)
-    zero = stretch.zero(value_at, low, high, is_crossing=kind is not Kind.FOLD)
-    special = _classified(Station(family, zero, kind, stretch.direction))
-    if test is _ABSCISSA:
-        return [special]
-    special.invades_above = (test.value(second) > 0) == (second.point.q > first.point.q)
-    place = stretch.distance_of(zero)
-    before = [Station(family, stretch.at(place - _BESIDE))] if place - _BESIDE > low else []
-    after = [Station(family, stretch.at(place + _BESIDE))] if place + _BESIDE < high else []
+    with Stretch.between(first.point, second.point) as stretch:
+        low, high = stretch.distance_of(first.point), stretch.distance_of(second.point)
+        zero = stretch.zero(value_at, low, high, is_crossing=kind is not Kind.FOLD)
+        special = _classified(Station(family, zero, kind, stretch.direction))
+        if test is _ABSCISSA:
+            return [special]
+        special.invades_above = (test.value(second) > 0) == (second.point.q > first.point.q)
+        place = stretch.distance_of(zero)
+        before = [Station(family, stretch.at(place - _BESIDE))] if place - _BESIDE > low else []
+        after = [Station(family, stretch.at(place + _BESIDE))] if place + _BESIDE < high else []
     return [*before, special, *after]
 
 
@@ -176,7 +179,7 @@ def _with_dips(stations: list[Station], test: _TestFunction) -> list[Station]:
         share = vertex / gaps[side] + 1 - side
         if parabola(vertex) < _DEEP_DIP * values[1] and _NEW_PLACE < share < 1 - _NEW_PLACE:
             first, second = three[side].point, three[side + 1].point
-            stretch = Stretch.between(first, second)
-            point = stretch.at(share * stretch.distance_of(second))
+            with Stretch.between(first, second) as stretch:
+                point = stretch.at(share * stretch.distance_of(second))
             added[three[side]] = Station(three[1].family, point)
     return [new for old in stations for new in (old, added.get(old)) if new]

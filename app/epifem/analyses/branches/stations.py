@@ -21,7 +21,7 @@ from epifem.model.compartment import Compartment
 from epifem.model.terms import Diffusion, Reaction
 from epifem.refinement.watching.needs import Need
 from epifem.refinement.watching.watch import Watch
-from epifem.solvers.continuation.arclength import CurvePoint, compartment_peaks
+from epifem.solvers.continuation.curves import CurvePoint, compartment_peaks
 from epifem.solvers.equilibria.at_rest import SteadyEquations
 
 # The mode of a zero eigenvalue takes this many inverse iterations. Each gains about seven digits.

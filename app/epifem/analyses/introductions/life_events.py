@@ -82,7 +82,7 @@ def life_events(model: Model) -> dict[str, str]:
 
 
 def _require_signs_of_rates(lineages: Invasion, t: float) -> None:
-    """Refuse births or conversions that are negative, and gains that are not births. It is local."""
+    """Refuse negative births or conversions, and gains that are not births. It is local."""
     compartments = [lineages.system.model.compartments[row] for row in lineages.rows]
     entries = lineages.whole.blocks.entries
     births = lineages.part.blocks.values

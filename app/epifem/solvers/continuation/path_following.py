@@ -15,13 +15,12 @@ import numpy as np
 from epifem.arrays import Floats, Mask
 from epifem.errors import NumericalError
 from epifem.parallel import largest
-from epifem.solvers.continuation.arclength import (
+from epifem.solvers.continuation.arclength import corrected, tangent_at
+from epifem.solvers.continuation.curves import (
     CurvePoint,
     Metric,
     along_parameter,
     compartment_peaks,
-    corrected,
-    tangent_at,
 )
 
 # The last Newton step of a point is below this. Its square is the point's error.
@@ -82,11 +81,11 @@ def followed(start: CurvePoint) -> Path:
     """Follow the curve through a `start`, the way that its tangent points. Collective."""
     points, step = [start], _FIRST_STEP
     is_density = ~is_negative(start)
-    may_lengthen = True
+    may_lengthen, curvature = True, np.zeros_like(start.tangent)
     while (ending := _ending(points)) is None:
         last = points[-1]
         if step >= _SHORTEST_STEP:
-            point, turn = _stepped(last, step)
+            point, turn = _stepped(last, step, curvature)
         else:
             point, turn, step = _past_corner(last), 0.0, _CORNER_STEP
             if point is None:
@@ -98,6 +97,7 @@ def followed(start: CurvePoint) -> Path:
         if point is None:
             step, may_lengthen = step / _SHORTENING, False
             continue
+        curvature = (point.tangent - last.tangent) / step if turn else np.zeros_like(curvature)
         family = last.metric.family
         sizes = np.maximum(last.metric.sizes, compartment_peaks(family, point.position))
         points.append(point.measured_by(Metric(family, sizes)))
@@ -122,11 +122,19 @@ def lies_between(position: Floats, first: CurvePoint, second: CurvePoint) -> boo
     return on_curve is not None and metric.length(on_curve.position - position) < _SAME_POINT
 
 
-def _stepped(last: CurvePoint, step: float) -> tuple[CurvePoint | None, float]:
-    """Try a step, which stops at an end of the range. Return any new point, and the angle."""
+def _stepped(
+    last: CurvePoint, step: float, curvature: Floats | float = 0.0
+) -> tuple[CurvePoint | None, float]:
+    """Try a step, which stops at an end of the range. Return any new point, and the angle.
+
+    The `curvature` of the last step, which is the change of its tangent by length, bends the guess.
+    """
     metric, direction = last.metric, last.tangent
     guess = last.position + step * direction
-    if not 0 < guess[-1] < 1:
+    bent = guess + step**2 / 2 * curvature
+    if 0 < guess[-1] < 1:
+        guess = bent if 0 < bent[-1] < 1 else guess
+    else:
         end = float(guess[-1] >= 1)
         guess = last.position + (end - last.q) / direction[-1] * direction
         guess[-1] = end

@@ -6,10 +6,13 @@ last and shortest steps towards such a zero interpolate between the states that 
 """
 
 from collections.abc import Callable
+from typing import Self
 
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
-from epifem.solvers.continuation.arclength import CurvePoint, corrected
+from epifem.solvers.continuation.arclength import corrected
+from epifem.solvers.continuation.bordered import Factors
+from epifem.solvers.continuation.curves import CurvePoint
 
 type Test = Callable[[CurvePoint], float]
 
@@ -32,7 +35,8 @@ _FARTHEST = 0.3
 class Stretch:
     """A part of a curve, along which the distance from an `origin` rises in some `direction`.
 
-    Every method is collective, and raises a `NumericalError` if it finds no steady state.
+    Use it as a context manager. Every method is collective, and raises a `NumericalError` if it
+    finds no steady state.
 
     Args:
         origin: A point on the curve or near it, whose metric is used.
@@ -44,6 +48,13 @@ class Stretch:
         self._origin, self._metric = origin, origin.metric
         self.direction = self._metric.unit(direction)
         self._points = {self.distance_of(point): point for point in known}
+        self._factors = Factors()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._factors.__exit__(*error)
 
     @classmethod
     def between(cls, first: CurvePoint, second: CurvePoint) -> "Stretch":
@@ -58,7 +69,9 @@ class Stretch:
         """Return the steady state at a `distance`."""
         if distance not in self._points:
             guess = self._interpolated(distance)
-            point = corrected(self._metric, guess.position, self.direction, _STATE_TOLERANCE)
+            point = corrected(
+                self._metric, guess.position, self.direction, _STATE_TOLERANCE, self._factors
+            )
             if point is None:
                 raise NumericalError("A steady state near a special point did not converge.")
             self._points[distance] = point
@@ -102,7 +115,7 @@ class Stretch:
         return self.zero(test, low, high, is_crossing)
 
     def _nearest(self, distance: float) -> list[float]:
-        """List the distances of the two known points that are nearest to one, or of all if fewer."""
+        """List the distances of up to two known points that are nearest to a `distance`."""
         return sorted(self._points, key=lambda known: abs(known - distance))[:2]
 
     def _interpolated(self, distance: float) -> CurvePoint:

@@ -44,8 +44,8 @@ def real_speed(problem: FrontProblem, spread: Spread, unit: float) -> RealSpeed:
     line, study = spread.dispersions[-1], problem.study
     if not line.is_plain_line:
         raise StudyError(
-            f"{study.document.name}: --nonlinear is for a front on the line, without roads, seasons "
-            f"or anything that varies across it. {TRACK_INSTEAD}"
+            f"{study.document.name}: --nonlinear is for a front on the line, without roads, "
+            f"seasons or anything that varies across it. {TRACK_INSTEAD}"
         )
     front = step_front(problem, line, spread.fronts[0] if spread.fronts else None)
     if front is None:

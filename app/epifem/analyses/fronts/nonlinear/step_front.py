@@ -40,11 +40,11 @@ from epifem.study.settings import TIGHTEST_TOLERANCE
 
 # The front's width and pace are estimated at these shares of the way across the step.
 _ACROSS = np.linspace(0, 1, 21)
-# The first window has these many widths behind the front and ahead of it, and at most so many cells.
+# The first window has these many widths behind the front and ahead, and at most so many cells.
 _WIDTHS_BEHIND = 20
 _WIDTHS_AHEAD = 30
 _MOST_FIRST_CELLS = 2000
-# Hosts who diffuse feel a front from the distance D/c. The window has so many of those to each side.
+# Hosts who diffuse feel a front from the distance D/c. The window has so many to each side.
 _REACHES_BEHIND = 4
 _REACHES_AHEAD = 12
 # The elements are cubic, whatever the study says of its own mesh.
@@ -72,9 +72,9 @@ _MOST_WIDENINGS = 4
 _MOST_HALVINGS = 6
 # A speed's error is relative to at least this share of the natural speed, since it may be zero.
 _LEAST_SPEED = 1e-2
-# A front is pulled if its lag, in units of 1/(k t), is between these. It tends to 3/2, but to 1/2 on
-# the border with pushed fronts. It must have changed by a factor between the next two in the last
-# round, and the edge must have had so many times its own time of growth to form.
+# A front is pulled if its lag, in units of 1/(k t), is between these. It tends to 3/2, but to 1/2
+# on the border with pushed fronts. It must have changed by a factor between the next two in the
+# last round, and the edge must have had so many times its own time of growth to form.
 _PULLED_LAG = (0.8, 2.5)
 _LAG_CHANGE = (0.9, 1.5)
 _EDGE_TIMES = 15
