@@ -3,6 +3,7 @@
 import numpy as np
 
 from epifem.fem.space.probes import least_around
+from epifem.fem.space.space import Space
 from epifem.keys import dotted
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -14,12 +15,17 @@ from epifem.refinement.watching.rough import Cells
 _LOST = 2.0
 
 
-def formula_needs(problem: Problem, resolution: Resolution) -> tuple[Need, ...]:
-    """Return the need of the feature that is most lost at a `resolution`, if any. Collective."""
+def formula_needs(
+    problem: Problem, resolution: Resolution, space: Space | None = None
+) -> tuple[Need, ...]:
+    """Return the need of the feature that is most lost at a `resolution`, if any. Collective.
+
+    The cells are those of the problem's own meshes, unless a `space` is given.
+    """
     features = [feature for feature in problem.features.steep if len(feature.spots)]
     if not features:
         return ()
-    space = problem.meshes.space(resolution.level, resolution.degree)
+    space = space or problem.meshes.space(resolution.level, resolution.degree)
     spots = np.concatenate([feature.spots for feature in features])
     cell_sizes = least_around(space, Cells(space).sizes, spots[:, :-1])
     sizes = spots[:, -1] / (LINEAR_CELLS_PER_CUBIC if space.degree == 1 else 1)

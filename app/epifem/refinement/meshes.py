@@ -16,7 +16,7 @@ from epifem.arrays import Floats
 from epifem.fem.space.space import Space
 from epifem.geometry.habitat import Habitat
 from epifem.geometry.mesh.mesh import Cut, Mesh, Plan
-from epifem.geometry.spots import affordable, between_cuts
+from epifem.geometry.spots import affordable, between_cuts, thinned
 from epifem.geometry.survey import distinct_cuts
 from epifem.model.regime import Regime
 from epifem.parallel import Comm
@@ -218,6 +218,14 @@ class Meshes:
                 self._regradings += 1
                 return True
         return False
+
+    def add_spots(self, spots: Floats) -> None:
+        """Grade a chosen mesh for more `spots`, as in a `Plan`, if `max_nodes` leaves room."""
+        if not self.is_given:
+            smaller = thinned(spots[spots[:, -1] < self.plan.size]).tolist()
+            plan = replace(self.plan, spots=(*self.plan.spots, *map(tuple, smaller)))
+            if self.has_room(plan):
+                self.plan = plan
 
     @property
     def remedy(self) -> str:
