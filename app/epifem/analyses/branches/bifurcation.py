@@ -145,6 +145,13 @@ def _checked_range(problem: Problem, key: str, between: tuple[float, float]) -> 
     if not (low < high and math.isfinite(high - low)):
         raise StudyError("--between needs two different numbers.")
     require_compartments(problem.study)
+    model = problem.study.model
+    if model.motion.unknowns or problem.has_layer:
+        raise problem.study.document.error(
+            model.motion.key if model.motion.unknowns else ("range",),
+            "makes the habitat depend on the course of the population, which `branch` does not "
+            "follow. Use `epifem sweep --of steady`.",
+        )
     values = KeyRange(problem, key, low, high)
     for end in (values.problem_at(0.0), values.problem_at(1.0), values.middle):
         if end.study.time.period is not None and problem.at is None:
@@ -154,6 +161,7 @@ def _checked_range(problem: Problem, key: str, between: tuple[float, float]) -> 
                 "with --at T, or use `epifem sweep --of steady`.",
             )
     middle = values.middle
+    values.grade_for_features()
     check_marking(Samples(middle.model, middle.meshes.points, middle.regime.times))
     return values
 

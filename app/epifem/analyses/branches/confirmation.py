@@ -175,7 +175,7 @@ def _confirmed_part(branch: Branch, finer: StudyFamily) -> Branch:
     runs: list[list[Station]] = [[]]
     for station in branch.stations:
         try:
-            if station.kind or station.point.q in (0, 1):
+            if station.is_landmark:
                 relocated(station, finer)
             runs[-1].append(station)
         except NumericalError:

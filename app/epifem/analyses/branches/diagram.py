@@ -25,7 +25,8 @@ from epifem.solvers.continuation.path_following import Ending, Path, followed, l
 # A branch that stops where a density turns negative has met a transcritical point if it is within
 # this distance of it. The last step before such a stop is a tenth of that at most.
 _MEETING = 3e-2
-# A branch that stalls within this share of the range from an end has as good as reached it.
+# Steady states form a continuum at an end where more is conserved. A branch that stalls within this
+# share of the range from such an end has as good as reached it.
 _AT_END = 1e-3
 
 
@@ -56,7 +57,7 @@ class Diagram:
     @property
     def landmarks(self) -> list[Station]:
         """The special points, and the states at the ends of the range."""
-        return [s for s in self.stations if s.kind or s.point.q in (0, 1)]
+        return [s for s in self.stations if s.is_landmark]
 
     def special(self, kind: Kind) -> list[Station]:
         """List the special points of a `kind`, in order of their values."""
@@ -74,7 +75,9 @@ def traced(family: StudyFamily) -> Diagram:
         slope = start.tangent[-1] if threshold.invades_above else -start.tangent[-1]
         threshold.backward = bool(slope < -LEVEL_SLOPE)
         if sum(threshold in branch.stations for branch in diagram.branches) == 1:
-            branch = _branch_of(diagram, Path([start], Ending.RANGE), followed(start), False)
+            branch = _branch_of(
+                diagram, Path([start], Ending.RANGE), _followed(diagram, start), False
+            )
             diagram.branches.append(replace(branch, stations=[threshold, *branch.stations]))
     for seed in endemic_seeds(family):
         _add_branch_through(diagram, seed, is_disease_free=False)
@@ -101,10 +104,26 @@ def _add_branch_through(diagram: Diagram, seed: CurvePoint, is_disease_free: boo
         pairs = itertools.pairwise(station.point for station in branch.stations)
         if any(lies_between(seed.position, first, second) for first, second in pairs):
             return
-    onward, back = followed(seed), Path([seed], Ending.LOOP)
+    onward, back = _followed(diagram, seed), Path([seed], Ending.LOOP)
     if onward.ending is not Ending.LOOP:
-        back = followed(_reversed(seed))
+        back = _followed(diagram, _reversed(seed))
     diagram.branches.append(_branch_of(diagram, back, onward, is_disease_free))
+
+
+def _followed(diagram: Diagram, start: CurvePoint) -> Path:
+    """Follow a curve from a `start`. One without bound ends where the cells still show it."""
+
+    def is_resolved(point: CurvePoint) -> bool:
+        return not Station(diagram.family, point).needs
+
+    path = followed(start, is_resolved)
+    if path.ending is Ending.UNBOUNDED and is_resolved(start):
+        for before, last in reversed(list(itertools.pairwise(path.points))):
+            has_turned = before.tangent[-1] * last.tangent[-1] <= 0
+            if has_turned or is_resolved(last):
+                break
+            path.points.pop()
+    return path
 
 
 def _branch_of(diagram: Diagram, back: Path, onward: Path, is_disease_free: bool) -> Branch:
@@ -121,7 +140,8 @@ def _branch_of(diagram: Diagram, back: Path, onward: Path, is_disease_free: bool
 def _is_gap(station: Station, ending: Ending) -> bool:
     """Tell whether steady states with no negative density go on beyond a branch's last station."""
     if ending is Ending.STALLED:
-        return _AT_END < station.point.q < 1 - _AT_END
+        q = station.point.q
+        return round(q) in station.family.values.places or _AT_END < q < 1 - _AT_END
     return ending in (Ending.UNBOUNDED, Ending.TOO_LONG)
 
 

@@ -13,9 +13,11 @@ from epifem.analyses.long_run.conserved import conserved_sums
 from epifem.analyses.long_run.marking import Samples
 from epifem.analyses.long_run.regimes import LongRun, long_run_of
 from epifem.analyses.long_run.steady import may_change_sums
+from epifem.arrays import Floats
 from epifem.errors import StudyError
 from epifem.fem.space.transfer import moved
 from epifem.geometry.morph import PointMap
+from epifem.geometry.spots import affordable
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.solvers.continuation.curves import Member
@@ -26,6 +28,8 @@ from epifem.study.domain import Disc, Interval, Polygon
 # A range is logarithmic if its ends differ by more than this factor. Even steps would then pass
 # over all its small values at once.
 _WIDE_RANGE = 100
+# Steep places of the formulas are sought at this many values. More follow one that moves.
+_SURVEYS = 17
 # A place beside an end is this share of the range from it.
 _BESIDE_END = 0.01
 # The problems of this many values are kept, since a state is looked at several times in a row.
@@ -98,6 +102,23 @@ class KeyRange:
         ends = [self.problem_at(q, warm=False) for q in (0, 1)]
         motions = [self.motion(end, Resolution(0, end.study.solver.degree, 0.0)) for end in ends]
         return any(motion is not None for motion in motions)
+
+    @cached_property
+    def moves_features(self) -> bool:
+        """Whether the key changes where a formula is steep, or how steep. Collective."""
+        usual = self._spots_at(0.5)
+        return not all(np.array_equal(self._spots_at(q), usual) for q in (0, 1))
+
+    def grade_for_features(self) -> None:
+        """Give the mesh small cells wherever a formula is steep at any value. Collective."""
+        if self.moves_features and not self.moves_cells:
+            spots = [self._spots_at(q) for q in np.linspace(0, 1, _SURVEYS).tolist()]
+            self.middle.meshes.add_spots(np.concatenate(spots))
+
+    def _spots_at(self, q: float) -> Floats:
+        problem = self.problem_at(q, warm=not self.moves_cells)
+        spots = [affordable(feature.spots) for feature in problem.features.steep]
+        return np.concatenate([np.empty((0, problem.habitat.dimension + 1)), *spots])
 
     def motion(self, problem: Problem, resolution: Resolution) -> PointMap | None:
         """Return the map that fits the cells of a `resolution` to a `problem`. Collective."""

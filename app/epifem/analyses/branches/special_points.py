@@ -174,7 +174,7 @@ def _with_dips(stations: list[Station], test: _TestFunction) -> list[Station]:
             metric.length(b.point.position - a.point.position) for a, b in itertools.pairwise(three)
         ]
         parabola = np.polynomial.Polynomial.fit([-gaps[0], 0, gaps[1]], values, 2)
-        (vertex,) = parabola.deriv().roots()
+        (vertex,) = parabola.deriv().roots().astype(float)
         side = int(vertex > 0)
         share = vertex / gaps[side] + 1 - side
         if parabola(vertex) < _DEEP_DIP * values[1] and _NEW_PLACE < share < 1 - _NEW_PLACE:

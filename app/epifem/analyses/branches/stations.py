@@ -19,6 +19,7 @@ from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.model.compartment import Compartment
 from epifem.model.terms import Diffusion, Reaction
+from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.watching.needs import Need
 from epifem.refinement.watching.watch import Watch
 from epifem.solvers.continuation.curves import CurvePoint, compartment_peaks
@@ -83,6 +84,12 @@ class Station:
         """The value of the key."""
         return self.family.values.value(self.point.q)
 
+    @property
+    def is_landmark(self) -> bool:
+        """Whether it is a special point, or is at an end of the range where states are isolated."""
+        q = self.point.q
+        return self.kind is not None or (q in (0, 1) and q in self.family.values.places)
+
     @cached_property
     def is_endemic(self) -> bool:
         """Whether anybody is infected."""
@@ -114,18 +121,19 @@ class Station:
         with self.family.at(self.point.q) as member:
             system, t = member.system, member.t
             gauges, densities = Gauges(system, member.problem.study), system.densities(t, amounts)
-            sizes = system.peaks(
-                system.densities(t, np.repeat(self.point.metric.sizes, system.shape[1]))
-            )
+            sizes = system.peaks(system.densities(t, system.spread(self.point.metric.sizes)))
             values, floors = gauges.quantities(t, densities, sizes)
             watch = Watch(system, np.flatnonzero(system.peaks(amounts)).tolist())
             watch.see(t, densities)
+            needs = watch.needs(math.inf)
+            if self.family.values.moves_features:
+                needs += formula_needs(member.problem, self.family.resolution, system.space)
             return Reading(
                 gauges.read(t, densities),
                 gauges.fields(t, densities),
                 values,
                 floors,
-                watch.needs(math.inf),
+                needs,
                 ceiling_error(member.problem, system, amounts),
             )
 
@@ -171,5 +179,5 @@ def _wavenumber_of(member: StudyMember, mode: Floats) -> float:
         replace(model, compartments=compartments, schedules=()), member.system.space
     ) as heat:
         densities = heat.densities(t, mode)
-        slopes = -heat.totals(t, densities * heat.densities(t, heat.rate(t, mode))).sum()
+        slopes = -heat.sums(densities * heat.rows(heat.rate(t, mode))).sum()
         return math.sqrt(max(slopes, 0.0) / heat.totals(t, densities**2).sum())

@@ -91,6 +91,12 @@ def outbreak(problem: Problem) -> OutbreakResult:
     study = problem.study
     require_compartments(study)
     infected_rows(study.model)  # which refuses a model that has none
+    if problem.has_layer:
+        raise study.document.error(
+            ("range",),
+            "has an edge at the time of --at, which `outbreak` cannot hold. Remove --at to ask "
+            "about the whole land.",
+        )
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
     refined = refine(problem, lambda resolution: _solve(problem, samples, resolution))
@@ -133,7 +139,7 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution) -> _Outbr
             # The probability has layers of its own, where the mode may have none.
             profile = replace(threshold, mode=p, growth_rate=0.0)
             needs += needs_of_invasion(invasion, profile, state.at, regime)
-        result, values, floors = _measured(problem, lineages, p)
+        result, values, floors = _measured(problem, lineages, p, state.at(regime.t))
         if resolution.is_candidate:
             averaged = problem.meshes.averages_initial
             result = replace(
@@ -142,7 +148,7 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution) -> _Outbr
     quantities = QuantitiesOfInterest(
         np.append(values, np.nan_to_num(min(threshold.growth_rate, 0.0), neginf=0)),
         np.append(floors, _SMALL_GROWTH * threshold.removal),
-        "adaptive" if state.is_stepped or long_run.is_stepped else "none",
+        "adaptive" if state.is_stepped or long_run.is_stepped or problem.lead_up else "none",
         needs=needs,
     )
     return _OutbreakOutcome(result, state, quantities, looseness + _hosts_error(state, threshold))
@@ -169,14 +175,15 @@ def _hosts_error(state: DiseaseFree, threshold: Threshold) -> float:
 
 
 def _measured(
-    problem: Problem, lineages: Invasion, p: Floats
+    problem: Problem, lineages: Invasion, p: Floats, hosts: Floats
 ) -> tuple[OutbreakResult, Floats, Floats]:
-    """Return the result of the probabilities p, and the values and floors of its errors."""
+    """Return the result of the probabilities p among `hosts`, and the numbers that judge it."""
     system, study, t, rows = lineages.system, problem.study, problem.regime.t, lineages.rows
     roads = {c.name: c.road for c in system.model.infected}
     everyone = np.zeros(system.shape)
     everyone[rows] = p.reshape(lineages.is_fixed.shape)
-    means = (system.totals(t, everyone) / system.measures(t))[rows]
+    sums = system.integrals(t, hosts, everyone, system.regions)
+    means = (sums / system.measures(t, hosts))[rows]
     peaks = system.peaks(everyone)[rows]
     places = Probes(system.space, probes(study, system.space.mesh), study.document)
     at_probes = places.read(everyone[rows], list(roads.values()))
@@ -197,7 +204,7 @@ def _measured(
         verdict=_verdict(list(roads), peaks),
         at=problem.at,
         nodes=system.space.node_count,
-        products={"fields": replace(fields_of(system, t, maps, roads), t=problem.at or 0.0)},
+        products={"fields": replace(fields_of(system, t, maps, roads, hosts), t=problem.at or 0.0)},
     )
     floors = np.append(np.zeros(len(means)), np.tile(_NEAR_ZERO * peaks, len(at_probes)))
     return result, np.append(means, at_probes), np.maximum(floors, _SMALL_PROBABILITY)

@@ -7,6 +7,7 @@ the corner then gives the new direction.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
@@ -52,6 +53,8 @@ _UNBOUNDED = 1e6
 _CREEPING_POINTS = 5
 _CREEPING_GROWTH = 1.15
 _NEAR_END = 1e-4
+# If it has outgrown its cells, this near is enough.
+_NEAR_END_IF_UNRESOLVED = 2e-2
 # A curve is given up at this many points.
 MOST_POINTS = 500
 # A point is on a curve if it is within this distance of it.
@@ -77,12 +80,16 @@ class Path:
     ending: Ending
 
 
-def followed(start: CurvePoint) -> Path:
-    """Follow the curve through a `start`, the way that its tangent points. Collective."""
+def followed(start: CurvePoint, is_resolved: Callable[[CurvePoint], bool]) -> Path:
+    """Follow the curve through a `start`, the way that its tangent points. Collective.
+
+    `is_resolved` tells whether the cells can show a state. Those of a curve that runs off to
+    infinity at an end of the range cannot, and would give it folds that it does not have.
+    """
     points, step = [start], _FIRST_STEP
     is_density = ~is_negative(start)
     may_lengthen, curvature = True, np.zeros_like(start.tangent)
-    while (ending := _ending(points)) is None:
+    while (ending := _ending(points, is_resolved)) is None:
         last = points[-1]
         if step >= _SHORTEST_STEP:
             point, turn = _stepped(last, step, curvature)
@@ -169,7 +176,7 @@ def _past_corner(last: CurvePoint) -> CurvePoint | None:
     return None
 
 
-def _ending(points: list[CurvePoint]) -> Ending | None:
+def _ending(points: list[CurvePoint], is_resolved: Callable[[CurvePoint], bool]) -> Ending | None:
     """Say why the curve through some points must stop at the last, if it must."""
     last = points[-1]
     if (last.q == 0 and last.tangent[-1] < 0) or (last.q == 1 and last.tangent[-1] > 0):
@@ -178,8 +185,9 @@ def _ending(points: list[CurvePoint]) -> Ending | None:
         return Ending.UNBOUNDED
     recent = points[-_CREEPING_POINTS:]
     distances = [min(point.q, 1 - point.q) for point in recent]
-    is_creeping = distances[-1] < _NEAR_END and (np.diff(distances) < 0).all()
-    if is_creeping and (last.metric.sizes > _CREEPING_GROWTH * recent[0].metric.sizes).any():
+    has_grown = (last.metric.sizes > _CREEPING_GROWTH * recent[0].metric.sizes).any()
+    is_creeping = distances[-1] < _NEAR_END_IF_UNRESOLVED and (np.diff(distances) < 0).all()
+    if has_grown and is_creeping and (distances[-1] < _NEAR_END or not is_resolved(last)):
         return Ending.UNBOUNDED
     return Ending.TOO_LONG if len(points) >= MOST_POINTS else None
 
