@@ -13,10 +13,12 @@ from epifem.output.declaration import COMMANDS as _COMMANDS
 from epifem.version import __version__
 
 if TYPE_CHECKING:  # These show type checkers and editors what `__getattr__` returns.
+    from epifem.commands.branch_command import branch
     from epifem.commands.check_command import check
     from epifem.commands.critical_command import critical
     from epifem.commands.library_commands import models, new, schema
     from epifem.commands.mesh_command import mesh
+    from epifem.commands.outbreak_command import outbreak
     from epifem.commands.r0_command import r0
     from epifem.commands.report_command import report
     from epifem.commands.run_command import run
@@ -34,12 +36,14 @@ __all__ = [
     "Study",
     "StudyError",
     "__version__",
+    "branch",
     "check",
     "critical",
     "load",
     "mesh",
     "models",
     "new",
+    "outbreak",
     "r0",
     "report",
     "reproduce",

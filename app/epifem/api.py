@@ -3,10 +3,12 @@
 import sys
 from importlib import import_module
 
+from epifem.commands.branch_command import BRANCH
 from epifem.commands.check_command import CHECK
 from epifem.commands.critical_command import CRITICAL
 from epifem.commands.library_commands import MODELS, NEW, SCHEMA
 from epifem.commands.mesh_command import MESH
+from epifem.commands.outbreak_command import OUTBREAK
 from epifem.commands.r0_command import R0
 from epifem.commands.report_command import REPORT
 from epifem.commands.run_command import RUN
@@ -26,6 +28,8 @@ register(
     STEADY,
     SPEED,
     CRITICAL,
+    BRANCH,
+    OUTBREAK,
     SWEEP,
     CHECK,
     MESH,
