@@ -27,6 +27,7 @@ _PRINTED = (
     "decay_rate",
     "speed_left",
     "speed_without_road",
+    "speed_without_edge",
     "growth_rate",
     "wave_speed",
 )
@@ -65,7 +66,8 @@ def speed(
         `speed_without_road` are there where they apply. A wave adds `wave_speed` and the columns
         of its `profile`. `dispersion` holds the speed at other decay rates. `nonlinear` adds
         the `front_speed` that a front really takes, and its `kind`: "pulled", "pushed" or
-        "bistable". Both are None if even a large outbreak dies out.
+        "bistable". Both are None if even a large outbreak dies out. With a range, `speed` is that
+        of its edge, and `speed_without_edge` is the linear speed.
     """
     # These load the solvers, which `epifem --help` must not.
     from epifem.analyses.fronts.speed import speed as analysis
@@ -134,6 +136,7 @@ SPEED = Command(
             "kind": "Kind of front",
             "speed_left": "Speed to the left",
             "speed_without_road": "Speed without the road",
+            "speed_without_edge": "Speed without the edge",
             "decay_rate": "Decay rate",
             "wave_speed": "Speed of the wave shown",
             "regime": "Regime",

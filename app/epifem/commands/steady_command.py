@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from epifem.commands import flags
-from epifem.commands.summaries import error_estimate, lines, table, whereabouts
+from epifem.commands.summaries import error_estimate, extent, lines, table, whereabouts
 from epifem.output.arguments import Comm, Out, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -83,6 +83,7 @@ def _summary(result: "SteadyResult", invocation: Invocation) -> str:
         f"{which} periodic orbit, at t = 0:" if is_orbit else f"{which} steady state:",
         table({"total": result.totals, **means, **result.probes}),
         table({"integral": result.integrals}),
+        extent("Habitat", result.habitat),
         f"It is {'stable' if result.stable else 'unstable'}: "
         f"the leading {'multiplier' if is_orbit else 'eigenvalue'} is {leading}.",
         f"{result.nodes} nodes, {result.seconds:.1f} s. {error_estimate(result.error)}",
@@ -126,6 +127,7 @@ STEADY = Command(
         tables={
             "Compartment": {"totals": "Total", "mean_totals": "Mean total"},
             "Integral": {"integrals": "Value"},
+            "Extent": {"habitat": "Habitat"},
         },
         figures=_figures,
     ),

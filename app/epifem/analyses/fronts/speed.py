@@ -3,7 +3,7 @@
 It gives the linear spreading speed, which the equations of a few infected determine. A pulled
 front, which its leading edge draws along, has that speed. A pushed front is driven by the nonlinear
 growth behind its edge, as with an Allee effect, and can be faster. `nonlinear` finds that
-speed too, by a simulation.
+speed too, by a simulation. With a range, the speed is that of its edge (see `with_edge`).
 
 The searches work on the reference habitat. Their speeds are multiplied here by the growth ρ, and
 their decay rates divided by it, to give physical lengths.
@@ -34,7 +34,7 @@ from epifem.model.regime import frozen_warnings
 from epifem.parallel import on_root
 from epifem.refinement.accuracy import Refined
 from epifem.refinement.problem import Problem
-from epifem.study.study import require_compartments
+from epifem.study.study import Study, require_compartments
 
 # s(k) is tabulated at these multiples of the front's decay rate. Each costs a solve.
 _CURVE_MULTIPLES = np.geomspace(1 / 3, 3, 21)
@@ -55,6 +55,8 @@ class SpeedResult(Result):
         speed_left: The speed towards −x. It is in the JSON only if the model has a drift.
         speed_without_road: The speed with nobody on the roads, or None if there is then no front.
             It is in the JSON only if a compartment lives on a road.
+        speed_without_edge: With a range, the linear speed. `speed` and `speed_left` are then those
+            of its edge, and `decay_rate` is None. It is in the JSON only with a range.
         front_speed: If it was asked for, the speed towards +x that a front from a step really
             takes, or None if even a large outbreak dies out. It is negative if the front retreats.
         kind: With that, whether the front is "pulled", "pushed" or "bistable".
@@ -73,6 +75,7 @@ class SpeedResult(Result):
     decay_rate: float | None
     speed_left: float | None = None
     speed_without_road: float | None = None
+    speed_without_edge: float | None = None
     front_speed: float | None = None
     kind: str | None = None
     growth_rate: float | None
@@ -113,15 +116,21 @@ def speed(
     began = time.perf_counter()
 
     def solve_alone() -> SpeedResult:
-        alone = problem.alone()
+        alone = _without_edge(problem.alone())
         require_compartments(alone.study)
         infected_rows(alone.study.model)  # refuses a model that has none
+        if problem.study.model.range:
+            from epifem.analyses.fronts.with_edge import check_edge  # imports SciPy's integrators
+
+            check_edge(problem.study, nonlinear=nonlinear, wave_speed=wave_speed)
         notes = alone.data_notes
         front_problem = _checked_front_problem(alone)
         refined = linear_fronts(front_problem)
         result = _result(front_problem, refined, notes)
         if with_curve:
             result = _with_curve(result, front_problem, refined.outcome)
+        if problem.study.model.range:
+            return _with_edge(result, problem.study, front_problem, refined.outcome, profile)
         if nonlinear:
             result = _with_real_speed(result, front_problem, refined.outcome)
         elif may_be_pushed(front_problem, refined.outcome.dispersions[-1]):
@@ -136,6 +145,14 @@ def speed(
 
     result = on_root(problem.comm, solve_alone)
     return replace(result, seconds=time.perf_counter() - began)
+
+
+def _without_edge(problem: Problem) -> Problem:
+    """Return the same problem on the whole land, if it has a range."""
+    study = problem.study
+    if study.model.range is None:
+        return problem
+    return replace(problem, study=replace(study, model=replace(study.model, range=None)))
 
 
 def _checked_front_problem(problem: Problem) -> FrontProblem:
@@ -189,7 +206,7 @@ def _result(problem: FrontProblem, refined: Refined[Spread], notes: tuple[str, .
         at=problem.at,
         error=refined.error,
         warnings=warnings,
-        left_out=(*_fields_left_out(problem.model), *_NONLINEAR_FIELDS),
+        left_out=(*_fields_left_out(problem.model), *_NONLINEAR_FIELDS, "speed_without_edge"),
     )
 
 
@@ -248,6 +265,40 @@ def _with_real_speed(result: SpeedResult, problem: FrontProblem, spread: Spread)
         products={**result.products, **({"profile": real.profile} if real.profile else {})},
         left_out=tuple(name for name in result.left_out if name not in _NONLINEAR_FIELDS),
     )
+
+
+def _with_edge(
+    result: SpeedResult, study: Study, problem: FrontProblem, spread: Spread, profile: bool
+) -> SpeedResult:
+    """Put the speeds of the edge of a `study`'s range in place of the linear ones."""
+    from epifem.analyses.fronts.with_edge import edge_speeds  # imports SciPy's integrators
+
+    edge = edge_speeds(study, spread)
+    left_out = tuple(name for name in result.left_out if name != "speed_without_edge")
+    result = replace(result, speed_without_edge=result.speed, decay_rate=None, left_out=left_out)
+    if edge:
+        verdict = "This is the speed at which the edge of a range advances, once it spreads."
+        if edge.right == 0:
+            verdict = "The edge of a range does not keep advancing towards +x."
+        result = replace(
+            result,
+            speed=edge.right,
+            speed_left=edge.left,
+            verdict=NO_VERDICT if result.verdict == NO_VERDICT else verdict,
+            error=max(result.error or 0.0, edge.error),
+            warnings=result.warnings + edge.warnings,
+        )
+    elif may_be_pushed(problem, spread.dispersions[-1]):
+        verdict = "A few infected die out. Many may still spread: try them in `epifem run`."
+        result = replace(result, verdict=verdict)
+    if not profile:
+        return result
+    if not (edge and edge.profile):
+        raise StudyError(
+            f"{study.document.name}: --profile has no semi-wave to compute, since the edge does "
+            "not advance towards +x."
+        )
+    return _with_profile(result, edge.right, edge.profile)
 
 
 def _with_doubt(result: SpeedResult, spread: Spread) -> SpeedResult:

@@ -83,7 +83,7 @@ class WaveEquations:
         def coefficient(formula: Expr) -> Coefficient:
             return model.coefficient(tolerant(model.explicit(formula), model.state))
 
-        fluxes = [_total_flux(line.section, name) for name in model.names]
+        fluxes = [total_flux(line.section, name) for name in model.names]
         self._rates = [coefficient(compartment.rate) for compartment in model.compartments]
         self._diffusions = [coefficient(flux.diffusion) for flux in fluxes]
         self._velocities = [coefficient(flux.velocity) for flux in fluxes]
@@ -226,7 +226,7 @@ def _decay_rate(
     return float(brentq(excess, 0, critical_decay_rate, xtol=TINY, rtol=_DECAY_RATE_TOLERANCE))
 
 
-def _total_flux(section: CrossSection, name: str) -> Flux:
+def total_flux(section: CrossSection, name: str) -> Flux:
     """Add up the fluxes of a compartment's movement. A term that has no local flux is refused."""
     total = Flux()
     for term in section.movement[name]:

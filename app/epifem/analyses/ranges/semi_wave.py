@@ -36,14 +36,14 @@ class SemiWave:
     """A semi-wave that moves to the right, with its edge at x = 0.
 
     Attributes:
-        speed: The speed of its edge.
+        speed: The speed of its edge. It is zero if the outbreak behind the edge dies out.
         error: The estimated relative error of that.
-        profile: The values of "x" and of each compartment.
+        profile: The values of "x" and of each compartment, if the edge advances.
     """
 
     speed: float
     error: float
-    profile: dict[str, Floats]
+    profile: dict[str, Floats] | None
 
 
 @np.errstate(all="ignore")  # an iterate may overflow, and the solvers check what they accept
@@ -58,6 +58,8 @@ def semi_wave(
     rough = rough_semi_wave(equations, length, growth_rate)
     if rough is None:
         return None
+    if rough.speed == 0:
+        return SemiWave(0.0, 0.0, None)
     problem = _Folded(equations, rough, 1 / decay_rate)
     solution = problem.solve(*problem.guess(rough), np.ones(1), _FIRST_RESIDUAL)
     residual, error = min(_RESIDUAL_SHARE * accuracy, _LOOSEST_RESIDUAL), np.inf

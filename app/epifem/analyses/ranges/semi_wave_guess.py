@@ -40,9 +40,9 @@ class RoughSemiWave:
 def rough_semi_wave(
     equations: SemiWaveEquations, length: float, growth_rate: float
 ) -> RoughSemiWave | None:
-    """Run the `equations` within a `length` of the edge. Return None if no wave comes of it.
+    """Run the `equations` within a `length` of the edge. Return None if that fails.
 
-    `growth_rate` is that of a small outbreak.
+    `growth_rate` is that of a small outbreak. The speed is zero if the outbreak dies out.
     """
     beyond = length * np.sinh(np.linspace(0, _STRETCHING, _CELLS + 1)) / np.sinh(_STRETCHING)
     faces = np.concatenate([-beyond[:0:-1], beyond])
@@ -85,8 +85,10 @@ def rough_semi_wave(
         )
         state, wait = run.y[:, -1], 2 * wait
         densities = state.reshape(start.shape)
-        if run.status != 0 or densities[equations.mu > 0].max() < _DIED_OUT * seed:
+        if run.status != 0:
             return None
+        if densities[equations.mu > 0].max() < _DIED_OUT * seed:
+            return RoughSemiWave(0.0, x, densities)
         speed, last_speed = speed_of(densities), speed
         if abs(speed - last_speed) < _SETTLED * speed + TINY:
             break
