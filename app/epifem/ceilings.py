@@ -17,6 +17,7 @@ MAX_LENGTH = 20_000  # characters
 MAX_NESTING = 40  # brackets, signs and powers within each other
 MAX_TERMS = 100_000  # terms, once its parameters are written out
 MAX_DEPTH = 100  # levels, once its parameters are written out
+MAX_SEED = 10**15  # of a random field, up to which a float holds every whole number
 
 # The work that a study asks for.
 MAX_COMPARTMENTS = 200  # in a model

@@ -30,6 +30,7 @@ from epifem.ceilings import MAX_LENGTH, MAX_NESTING
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
 from epifem.formulas.integrals import Mean, Total
+from epifem.formulas.noise import noise
 
 KEYWORDS = ("and", "or", "not")
 NAME = re.compile(r"[^\W\d]\w*")
@@ -54,6 +55,8 @@ _ELSEWHERE = {
     "IF": "where(condition, a, b)",
     "ifelse": "where(condition, a, b)",
     "heaviside": "(a > 0)",
+    "rand": "noise(length, seed)",
+    "random": "noise(length, seed)",
     "np": "exp(a), with no prefix",
     "math": "exp(a), with no prefix",
 }
@@ -84,6 +87,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "j0": (f.J0, 1),
     "mean": (Mean, 1),
     "total": (Total, 1),
+    "noise": (noise, 2),
     "where": (lambda condition, a, b: f.Where(f.truth(condition), a, b), 3),
 }
 _OF_PLACES = ("inside", "distance")  # the functions that take the name of a place

@@ -7,11 +7,12 @@ from graphlib import CycleError, TopologicalSorter
 import sympy
 from sympy import Expr, Symbol
 
-from epifem.ceilings import MAX_DEPTH, MAX_TERMS
+from epifem.ceilings import MAX_DEPTH, MAX_SEED, MAX_TERMS
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
 from epifem.formulas.integrals import Nonlocal
 from epifem.formulas.late_times import value_at
+from epifem.formulas.noise import Noise
 from epifem.formulas.parser import (
     KEYWORDS,
     NAME,
@@ -113,6 +114,7 @@ class Scope:
         self._open_key = key
         try:
             value = parse(written, self) if isinstance(written, str) else f.number(written)
+            self._check_noise(value)
             terms, depth = self._size(value)
             is_too_large = terms > MAX_TERMS or depth > MAX_DEPTH
         except FormulaError as problem:
@@ -191,6 +193,19 @@ class Scope:
             *others, last = [node for node in error.args[1][:-1] if isinstance(node, str)]
             circle = [last, *others]
             raise self.document.error(("parameters", circle[-1]), _circular(circle)) from None
+
+    def _check_noise(self, value: Expr) -> None:
+        """Raise `FormulaError` unless each random field in a `value` has a length and a seed."""
+        for call in value.atoms(Noise):
+            *_, length, seed = call.args
+            if not (self._is_constant(length) and self._value(length) > 0):
+                raise FormulaError(
+                    "gives noise a length that is not a positive constant. Give one."
+                )
+            if not (self._is_constant(seed) and abs(self._value(seed)) <= MAX_SEED):
+                raise FormulaError(
+                    f"gives noise a seed that is not a constant up to {MAX_SEED:.0e}. Give one."
+                )
 
     def _is_constant(self, value: Expr) -> bool:
         return value.free_symbols <= self.constants.keys() and not value.has(Nonlocal)

@@ -11,6 +11,7 @@ import tomli_w
 from sympy import Expr
 
 from epifem.formulas.lookups import Lookup
+from epifem.formulas.noise import Noise
 from epifem.formulas.symbols import PHYSICAL, REFERENCE
 from epifem.keys import Key, dotted
 from epifem.model.compartment import Role
@@ -161,7 +162,7 @@ def _check_on_line(study: Study) -> None:
         raise error(("roads", road), "needs a 2D habitat, but this is a line. Remove it.")
     for key, formula in formulas(study, Role.ALL):
         planar = [node for node in formula.atoms(Lookup) if node.has(REFERENCE[1])]
-        if not all(node.source.from_mesh for node in planar):
+        if not all(isinstance(node, Noise) or node.source.from_mesh for node in planar):
             raise error(key, "reads a raster or a layer, but the habitat is a line. Use a 2D one.")
         besides_lookups = formula.xreplace(dict.fromkeys(planar, REFERENCE[0]))
         if besides_lookups.free_symbols & {PHYSICAL[1], REFERENCE[1]}:
