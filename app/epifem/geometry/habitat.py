@@ -205,7 +205,7 @@ def _through_gmsh(study: Study, bounds: Floats, plan: Plan) -> Mesh:
     domain = study.domain
     with _blaming_domain(study, "meshed"):
         if isinstance(domain, DomainFile):
-            return mesh_script(domain.path, plan)
+            return mesh_script(domain.path, plan, is_size_given=study.solver.size is not None)
         if isinstance(domain, Map):
             from epifem.geometry.maps.map_mesh import mesh_map
 
