@@ -1,6 +1,6 @@
 """Reading and writing Gmsh's own files, which are `.geo` scripts and `.msh` meshes."""
 
-import shutil
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,11 +12,12 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.decoding import decoded
-from epifem.geometry.mesh.mesh import Mesh, Plan
+from epifem.geometry.mesh.mesh import Mesh, MeshingError, Plan
 from epifem.geometry.mesh.soundness import sound
 from epifem.geometry.meshers.gmsh_session import (
     CURVED_TRIANGLE,
     extract,
+    extract_by_entity,
     generate,
     require_untangled,
     session,
@@ -32,30 +33,53 @@ _CURVED_ORDER = [0, 1, 2, 5, 3, 4]
 _UNTANGLINGS = 4
 # This size of cell is so large that it limits nothing.
 _UNLIMITED_SIZE = 1e20
+# An edge of this many times the size was forced by the script, since Gmsh's own stay below it.
+_OVERSIZE = 1.7
 _ERROR_MARK = "Error: "
 
 
-def mesh_script(path: Path, plan: Plan) -> Mesh:
+def mesh_script(path: Path, plan: Plan, is_size_given: bool = False) -> Mesh:
     """Mesh the `.geo` script at `path` by a `plan`.
 
-    The sizes that the script gives to its points and fields hold where they are smaller.
+    The sizes that the script gives to its points and fields hold where they are smaller. If it
+    forces larger cells, and the plan's size `is_size_given` by the user, the mesh has a note.
     """
-    script = _read_script(path)
+    wanted_size = plan.size / 2**plan.refinements if is_size_given else _UNLIMITED_SIZE
     # A large cell beside a tight curve can fold. Such cells are looked for in the unrefined mesh,
     # so that every refinement has the same spots that make them smaller.
     for _ in range(_UNTANGLINGS):
-        with _opened(path, script):
+        with _opened(path):
             generate(replace(plan, refinements=0))
             spots = tangles()
             if not spots and not plan.refinements:
-                return sound(extract())
+                return _scripted_mesh(path.name, wanted_size)
         if not spots:
             break
         plan = replace(plan, spots=plan.spots + spots)
-    with _opened(path, script):
+    with _opened(path):
         generate(plan)
         require_untangled()
-        return sound(extract())
+        return _scripted_mesh(path.name, wanted_size)
+
+
+def _scripted_mesh(name: str, size: float) -> Mesh:
+    """Return the current mesh, with a note on each way in which its script may surprise."""
+    mesh = sound(extract())
+    notes = []
+    _, cells, _ = gmsh.model.mesh.getElements(mesh.dimension)
+    longest = gmsh.model.mesh.getElementQualities(np.concatenate(cells), "maxEdge").max()
+    if longest > _OVERSIZE * size:
+        notes.append(
+            f"{name} gives cells of up to {longest:.3g}, though domain.size asks for {size:.3g}. "
+            "Remove what fixes them in the script, such as Transfinite, Layers or "
+            "Mesh.MeshSizeFactor, or set an accuracy."
+        )
+    if (factor := gmsh.option.getNumber("Mesh.ScalingFactor")) != 1:
+        notes.append(
+            f"{name} sets Mesh.ScalingFactor = {factor:g}, which acts only when Gmsh saves a mesh, "
+            "so lengths are as drawn. To scale them, use Dilate, or give the saved .msh."
+        )
+    return replace(mesh, notes=(*mesh.notes, *notes))
 
 
 def script_points(path: Path) -> Floats:
@@ -63,18 +87,26 @@ def script_points(path: Path) -> Floats:
 
     They are those of its coarsest mesh, which may be tangled.
     """
-    with _opened(path, _read_script(path)):
+    with _opened(path):
         generate(Plan(size=_UNLIMITED_SIZE))
         return extract().points
 
 
 def read_msh(path: Path) -> Mesh:
-    """Read the mesh at `path`, which must be known to be in the MSH format.
-
-    Gmsh would run any other file as a script.
-    """
-    with _opened(path, script=None):
-        return extract()
+    """Read the mesh at `path`, in any version of the MSH format from 2 on."""
+    content = path.read_bytes()
+    # Gmsh would run anything else as a script, and it reads half a file without complaint.
+    header = re.match(rb"\$MeshFormat\s+(\d)", content)
+    if not header:
+        raise MeshingError("It is not a Gmsh mesh. Save it from Gmsh in the MSH format.")
+    mesh, end, _ = content.rpartition(b"$EndElements")  # only data on the mesh come after that
+    if not end:
+        raise MeshingError("It is cut short, or has no cells. Mesh it and save it again.")
+    # In version 2 each cell has a group of its own, which Gmsh would spread over its whole entity.
+    # So Gmsh is told to swap the two tags, which makes an entity of each group.
+    is_version_2 = header[1] == b"2"
+    with _opened(path, mesh + end + b"\n", swaps_tags=is_version_2):
+        return extract_by_entity() if is_version_2 else extract()
 
 
 def write_msh(mesh: Mesh, path: Path) -> None:
@@ -112,37 +144,38 @@ def _add_cells(mesh: Mesh) -> None:
         gmsh.model.addPhysicalGroup(dimension, entities[is_member], name=name)
 
 
-def _read_script(path: Path) -> str:
-    """Return a script's text, with every kind of line ending made a line feed."""
-    return decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
-
-
 @contextmanager
-def _opened(path: Path, script: str | None) -> Iterator[None]:
-    """Start Gmsh with a file loaded: the allowed form of its `script`, or else the mesh in it.
+def _opened(path: Path, content: bytes | None = None, swaps_tags: bool = False) -> Iterator[None]:
+    """Start Gmsh with a file loaded: the `content` of a mesh, or else a script's allowed form.
 
     Gmsh is given a copy, since it would also run any NAME.opt beside the original.
     """
     with TemporaryDirectory() as folder, session():
+        if content is None:
+            script = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+            content = geometry_only(script).encode()
         copy = Path(folder, "habitat" + path.suffix.lower())
-        if script is None:
-            shutil.copyfile(path, copy)
-        else:
-            copy.write_text(geometry_only(script), "utf-8")
-        errors = _merge(copy)
+        copy.write_bytes(content)
+        errors = _merge(copy, swaps_tags)
         if errors:
             # The user's own names go back in. `session` reports a bare Exception as Gmsh's.
             raise Exception(PREFIX.sub("", errors[0]).replace(str(copy), path.name))
         yield
 
 
-def _merge(path: Path) -> list[str]:
+def _merge(path: Path, swaps_tags: bool) -> list[str]:
     """Have Gmsh read a file to its end, and return the errors that it met.
 
     If it stopped at an error, it would take the rest of the failed line into the next file.
     """
-    abort_on_error = gmsh.option.getNumber("General.AbortOnError")
-    gmsh.option.setNumber("General.AbortOnError", 0)
+    options = {
+        "General.AbortOnError": 0,
+        "Mesh.SwitchElementTags": int(swaps_tags),
+        "Mesh.PartitionConvertMsh2": 0,  # or else each partition would become an entity
+    }
+    usual = {name: gmsh.option.getNumber(name) for name in options}
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
     gmsh.logger.start()
     try:
         gmsh.merge(str(path))
@@ -150,4 +183,5 @@ def _merge(path: Path) -> list[str]:
         return [line.removeprefix(_ERROR_MARK) for line in log if line.startswith(_ERROR_MARK)]
     finally:
         gmsh.logger.stop()
-        gmsh.option.setNumber("General.AbortOnError", abort_on_error)
+        for name, value in usual.items():
+            gmsh.option.setNumber(name, value)

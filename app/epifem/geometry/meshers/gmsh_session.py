@@ -4,18 +4,20 @@ In Gmsh's terms, an entity is a point, a curve or a surface of the geometry, and
 dimension and its tag. A physical group is a named set of entities. A field gives sizes to cells.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import gmsh
 import numpy as np
 
-from epifem.arrays import Indices
+from epifem.arrays import Floats, Indices
 from epifem.decoding import decoded
 from epifem.geometry.mesh.cells import Block, assemble, is_usable, unusable
 from epifem.geometry.mesh.mesh import Mesh, MeshingError, Plan, graded_size
 from epifem.geometry.meshers.grading import grade
+
+type _Names = dict[int, tuple[str, ...]]  # of the groups that each entity is in, by its tag
 
 # Gmsh's numbers for its triangle of 6 nodes, and for that of 9, which is no quadrilateral of 9.
 CURVED_TRIANGLE = 9
@@ -114,13 +116,7 @@ def tangles() -> tuple[tuple[float, ...], ...]:
 
 def extract() -> Mesh:
     """Return the mesh of the current model. If it has named regions, only those are kept."""
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    order = np.argsort(tags)
-    tags = tags[order]
-    points = coordinates.reshape(-1, 3)[order]
-    dimension = max((d for d in range(4) if len(gmsh.model.mesh.getElementTypes(d))), default=0)
-    cells = _blocks(dimension, tags, only_named=False)
-    facets = _blocks(dimension - 1, tags, only_named=True) if dimension else []
+    points, cells, facets = _content(_group_names)
     named_cells = [block for block in cells if block.names]
     if not named_cells:
         return assemble(points, cells + facets)
@@ -128,6 +124,28 @@ def extract() -> Mesh:
     if len(named_cells) < len(cells):
         return replace(mesh, notes=(*mesh.notes, _LEFT_OUT))
     return mesh
+
+
+def extract_by_entity() -> Mesh:
+    """Return the mesh of a model whose entities stand for physical groups, and 0 for none."""
+
+    def names(dimension: int) -> _Names:
+        entities = gmsh.model.getEntities(dimension)
+        return {tag: (_group_name(dimension, tag),) for _, tag in entities if tag}
+
+    points, cells, facets = _content(names)
+    return assemble(points, cells + facets, may_repeat=True)
+
+
+def _content(names: Callable[[int], _Names]) -> tuple[Floats, list[Block], list[Block]]:
+    """Return the current mesh's points, cells and named facets, given the names by dimension."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    order = np.argsort(tags)
+    dimension = max((d for d in range(4) if len(gmsh.model.mesh.getElementTypes(d))), default=0)
+    unnamed: _Names = {tag: () for _, tag in gmsh.model.getEntities(dimension)}
+    cells = _blocks(dimension, tags[order], unnamed | names(dimension))
+    facets = _blocks(dimension - 1, tags[order], names(dimension - 1)) if dimension else []
+    return coordinates.reshape(-1, 3)[order], cells, facets
 
 
 def _shrink_near_spots(plan: Plan) -> None:
@@ -141,24 +159,22 @@ def _shrink_near_spots(plan: Plan) -> None:
     gmsh.model.mesh.setSizeCallback(size_at)
 
 
-def _blocks(dimension: int, node_tags: Indices, only_named: bool) -> list[Block]:
-    """Read the cells of a dimension, with each node numbered by its place in the sorted tags."""
-    names = _group_names(dimension)
-    entities = list(names) if only_named else [tag for _, tag in gmsh.model.getEntities(dimension)]
+def _blocks(dimension: int, node_tags: Indices, entities: _Names) -> list[Block]:
+    """Read the cells of some entities, with each node numbered by its place in the sorted tags."""
     blocks = []
-    for entity in entities:
+    for entity, names in entities.items():
         elements = gmsh.model.mesh.getElements(dimension, entity)
         for kind, cells, tags in zip(*elements, strict=True):
             nodes = np.searchsorted(node_tags, tags).reshape(len(cells), -1)
             if not is_usable(dimension, nodes.shape[1]) or kind == _CUBIC_TRIANGLE:
                 raise unusable(gmsh.model.mesh.getElementProperties(kind)[0])
-            blocks.append(Block(dimension, nodes, names.get(entity, ())))
+            blocks.append(Block(dimension, nodes, names))
     return blocks
 
 
-def _group_names(dimension: int) -> dict[int, tuple[str, ...]]:
+def _group_names(dimension: int) -> _Names:
     """Return the names of the physical groups that each entity of a dimension is in, by its tag."""
-    names: dict[int, tuple[str, ...]] = {}
+    names: _Names = {}
     for _, group in gmsh.model.getPhysicalGroups(dimension):
         name = _group_name(dimension, group)
         for signed_tag in gmsh.model.getEntitiesForPhysicalGroup(dimension, group):

@@ -1,6 +1,5 @@
 """The reading of a user's finished mesh, by the reader that its file's suffix calls for."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,20 +7,14 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.geometry.mesh.cells import Block, assemble
-from epifem.geometry.mesh.mesh import Mesh, MeshingError
+from epifem.geometry.mesh.mesh import Mesh
 from epifem.geometry.mesh.soundness import sound
+from epifem.geometry.readers.content import require_nodes
 
-# Each suffix, with its reader in `formats`. That is given by name, as meshio is slow to import.
-SUFFIXES = {
-    ".msh": "read_msh2",
-    ".vtu": "read_vtu",
-    ".vtk": "read_vtk",
-    ".xdmf": "read_xdmf",
-    ".xmf": "read_xdmf",
-    ".exo": "read_exodus",
-    ".e": "read_exodus",
-    ".ex2": "read_exodus",
-}
+_VTK = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti", ".pvtu", ".vtm", ".pvd")
+_XDMF = (".xdmf", ".xmf")
+_EXODUS = (".exo", ".e", ".ex2")
+SUFFIXES = (".msh", *_VTK, *_XDMF, *_EXODUS)
 
 
 def read_mesh(path: Path) -> Mesh:
@@ -38,35 +31,23 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def _read_unchecked(path: Path) -> Mesh:
-    """Read a newer MSH file through Gmsh, and any other file through meshio."""
+    """Read a file through Gmsh, VTK or meshio, each of which is slow to import."""
     suffix = path.suffix.lower()
-    if suffix == ".msh" and _msh_version(path) > 2:
-        from epifem.geometry.meshers.gmsh_files import read_msh  # imports Gmsh
-
-        return read_msh(path)
-    from epifem.geometry.readers import formats  # imports meshio
-
-    points, blocks = getattr(formats, SUFFIXES[suffix])(path)
-    if any(((block.nodes < 0) | (block.nodes >= len(points))).any() for block in blocks):
-        raise MeshingError("Its cells use nodes that it does not have. Export it again.")
-    # In Gmsh two nodes at one place may be meant, as a fence. Elsewhere they come from exporting.
     if suffix == ".msh":
-        return assemble(points, blocks, may_repeat=True)
+        from epifem.geometry.meshers.gmsh_files import read_msh
+
+        # Its nodes are not joined, since in Gmsh two at one place may be meant, as a fence.
+        return read_msh(path)
+    if suffix in _VTK:
+        from epifem.geometry.readers.vtk_files import read_vtk
+
+        return _with_repeated_nodes_joined(*read_vtk(path))
+    from epifem.geometry.readers.formats import read_exodus, read_xdmf
+
+    points, blocks = read_xdmf(path) if suffix in _XDMF else read_exodus(path)
+    for block in blocks:
+        require_nodes(block.nodes, len(points))
     return _with_repeated_nodes_joined(points, blocks)
-
-
-def _msh_version(path: Path) -> int:
-    """Check that a file is a whole MSH mesh, and return the major version of its format.
-
-    Gmsh would run anything else as a script, and it reads half a file without complaint.
-    """
-    content = path.read_bytes()
-    header = re.match(rb"\$MeshFormat\s+(\d)", content)
-    if not header:
-        raise MeshingError("It is not a Gmsh mesh. Save it from Gmsh in the MSH format.")
-    if b"$EndElements" not in content:
-        raise MeshingError("It is cut short, or has no cells. Mesh it and save it again.")
-    return int(header[1])
 
 
 def _with_repeated_nodes_joined(points: Floats, blocks: list[Block]) -> Mesh:
