@@ -22,6 +22,7 @@ dependencies:
   - mpmath
   - netcdf4
   - numpy>=2.2
+  - pandas
   - petsc4py
   - pillow
   - pydantic>=2

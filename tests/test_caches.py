@@ -9,7 +9,7 @@ from epifem.data.series import Reading, read_series
 from epifem.formulas.separate import separated
 from epifem.gis.areas import Figure
 from epifem.gis.local import LocalFile
-from epifem.gis.raster import read_window
+from epifem.gis.raster import RasterSource, read_window
 from epifem.gis.selection import Selection, read_features
 from gis_files import geojson
 
@@ -27,7 +27,7 @@ def test_features_are_read_only(tmp_path):
 
 def test_pixels_are_read_only(tmp_path):
     (tmp_path / "a.asc").write_text("ncols 2\nnrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2\n")
-    window = read_window(LocalFile.at(tmp_path / "a.asc"), None, None, None, (0, 0, 2, 1))
+    window = read_window(RasterSource(LocalFile.at(tmp_path / "a.asc")), None, None, (0, 0, 2, 1))
     assert not any(a.flags.writeable for a in (window.stored, window.is_valid, window.corner))
 
 

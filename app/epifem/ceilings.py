@@ -26,5 +26,11 @@ MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jum
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep
 
+# Data.
+MAX_PLACES = 1_000_000  # rows in a CSV file of points
+MAX_PIXELS = 400_000_000  # of a raster, under the habitat
+MAX_MAPS = 100_000  # in a stack
+MAX_STACKED_PIXELS = 10_000_000_000  # under the habitat, in all the maps of a stack
+
 # Bytes of a name in a `.geo` script. Gmsh reads the rest of a very long one as code.
 MAX_SCRIPT_NAME = 250

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epifem.analyses.check import check_initial_state
 from epifem.analyses.products import Fields
 from epifem.analyses.result import Result
 from epifem.arrays import Floats
 from epifem.fem.coefficients.sampling import at_nodes
 from epifem.fem.space.space import Space
+from epifem.model.timeline import Timeline
 from epifem.parallel import total
 from epifem.refinement.accuracy import first_candidate_level
 from epifem.refinement.problem import Problem
@@ -46,12 +48,18 @@ def mesh(problem: Problem) -> MeshResult:
     """Make the mesh of a `problem`, and return it with its measures. Collective.
 
     It is the mesh that the study gives, or else the coarsest on which automatic accuracy could end.
+    Whatever a run would refuse before its first step is refused here too.
     """
     meshes = problem.meshes
     if problem.study.time.end and not problem.is_long_run:
         scout(problem)
     level = 0 if meshes.is_given else first_candidate_level(meshes)
     space = meshes.space(level)
+    if problem.study.model.compartments:
+        Timeline(problem.study.model).check_growth(problem.study.time.end or 0.0)
+        check_initial_state(problem)
+    else:
+        problem.model.require_boundaries(space.boundaries)
     values, means = _varying_parameters(problem, space)
     vertices, _, cells = space.mesh.counts()
     return MeshResult(

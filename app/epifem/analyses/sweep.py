@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,7 @@ def sweep(
         except EpifemError as failure:
             return row | {"failed": str(failure)}, failure.with_traceback(None)
         del answer["folder"]
+        answer.pop("remarks", None)
         return row | answer | {"failed": None}, None
 
     rows = list(done)
@@ -114,14 +116,21 @@ def sweep(
 
 
 def listed(values: Iterable[Any]) -> list[Any]:
-    """List some `values`, with NumPy's numbers turned into Python's.
+    """List some `values`, with NumPy's numbers turned into Python's, and dates into text.
 
     It stops at one more than a sweep may have, so that an endless iterator is refused too.
     """
     taken = itertools.islice(values, MAX_POINTS + 1)
-    return [
-        value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in taken
-    ]
+    return [_for_json(value) for value in taken]
+
+
+def _for_json(value: Any) -> Any:
+    """Return a value in the types that JSON has. A study reads a date's text as that date."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = (value.astype("datetime64[s]") if value.dtype.kind == "M" else value).tolist()
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    return value.isoformat() if isinstance(value, date) else value
 
 
 def _axes(study: Study, vary: Mapping[str, str | Iterable[Any]]) -> list[list[Any]]:
@@ -149,7 +158,7 @@ def _axis(study: Study, key: str, values: str | Iterable[Any]) -> list[Any]:
         axis = [read_value(item) for item in values.strip().strip("[]").split(",") if item.strip()]
     if not axis:
         raise StudyError(f"--vary: {key} has no values. Give {key}=A:B:N, or a list with commas.")
-    return axis
+    return [_for_json(value) for value in axis]
 
 
 def _spaced(study: Study, key: str, parts: list[str]) -> list[float]:

@@ -61,6 +61,7 @@ def _summary(result: "MeshResult", invocation: Invocation) -> str:
         table({boundary_measure: result.boundaries}, "boundary"),
         table({"length": result.roads}, "road"),
         table({"mean": result.means}, "parameter"),
+        *(result.remarks or ()),
         whereabouts(result.folder),
     )
 

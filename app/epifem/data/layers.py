@@ -4,14 +4,17 @@ Nothing here changes once it is made, so studies can share it. A study names a `
 problem replaces that by the `MeshedPart` of the mesh on which it is solving.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import shapely
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, Indices
+from epifem.ceilings import MAX_MAPS
 from epifem.gis.areas import Figure, ashore
 from epifem.gis.attributes import Shapes
 from epifem.gis.selection import Land, Selection, read_features
@@ -26,12 +29,14 @@ _ROUNDING = 1e-12
 class Layer:
     """A named `figure` on the reference habitat.
 
-    On a map, a point off the `land` counts as inside if the nearest land does.
+    On a map, a point off the `land` counts as inside if the nearest land does. A layer with a
+    `key` has `features`: the single points, lines and polygons under each name, on the habitat.
     """
 
     name: str
     figure: Figure
     land: Land | None = None
+    features: Mapping[str, Shapes] | None = None
 
     pixel = None
     from_mesh = False
@@ -51,10 +56,11 @@ class Layer:
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def file_layer(name: str, selection: Selection, land: Land | None) -> Layer:
-    """Make a named layer of the features that are selected from a GIS file."""
-    shapes = read_features(selection, land.plane if land else None).table.shapes
-    return Layer(name, Figure(shapes), land)
+def file_layer(name: str, selection: Selection, land: Land | None, key: str | None) -> Layer:
+    """Make a named layer of the features selected from a file, which a column `key` may name."""
+    table = read_features(selection, land.plane if land else None).table
+    features = None if key is None else MappingProxyType(table.grouped(key))
+    return Layer(name, Figure(table.shapes), land, features)
 
 
 @lru_cache(maxsize=_REMEMBERED)
@@ -109,9 +115,19 @@ class StandIn:
 
     name: str
 
+    count = MAX_MAPS + 1
+
     def at(self, points: Floats) -> Floats:
         """Return 1 at each point."""
         return np.ones(len(points))
+
+    def pixels_at(self, points: Floats) -> Indices:
+        """Return the same pixel of a stack for each point."""
+        return np.zeros(len(points), int)
+
+    def read(self, number: int, pixels: Indices) -> Floats:
+        """Return 1 for each pixel, in the map of any number."""
+        return np.ones(len(pixels))
 
     def offsets(self, points: Floats) -> Floats:
         """Return the vector to each point from the origin."""

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from epifem.arrays import Floats, read_only
-from epifem.data.dates import date, dates
-from epifem.data.sheet import Sheet, is_missing, numbers, read_sheet
+from epifem.data.calendar import Calendar
+from epifem.data.time_column import is_like_time, read_times
+from epifem.gis.gaps import is_missing, suspected_code
 from epifem.gis.local import LocalFile, Unusable, shown
+from epifem.gis.tables.numerals import numbers
+from epifem.gis.tables.sheet import Sheet, read_two_columns
 
 _PHASE_LOST = 1e12  # periods after which rounding blurs the phase, so only the range is known
 # These allow for rounding, in the file or in arithmetic. A larger one forgives coarser rounding,
@@ -29,15 +32,6 @@ _LISTED_CLASHES = 4
 _LISTED_REMARKS = 5
 _REMEMBERED_SERIES = 64  # more save reading, and cost memory
 
-# The length in days of each unit in which dates may be counted.
-DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_SECONDS_IN_DAY = 86400
-# The start of a number, or of a date such as "March 2024".
-_TIME = re.compile(r"'?[-+−.,]?\d|[A-Za-z]+\.?[- ](\d\d?,? )?\d{4}")
-_COMPACT_DATE = re.compile(r"(19|20)\d{6}")  # 20240331
-# The usual codes for a missing value, which get a note.
-_NO_DATA = {-99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, -32768.0}
-
 
 @dataclass(frozen=True)
 class Reading:
@@ -49,8 +43,8 @@ class Reading:
         time: The name of the column of times.
         is_stepped: Whether each value holds until the next, or else they are joined by lines.
         period: The time after which the series repeats.
-        unit: The key of `DAYS` in which dates are counted.
-        start: The date of t = 0.
+        calendar: How dates become times.
+        asks_for_dates: Whether the times must be dates, since the series has a calendar of its own.
         fill: The value of a blank cell.
     """
 
@@ -59,8 +53,8 @@ class Reading:
     time: str | None
     is_stepped: bool
     period: float | None
-    unit: str | None
-    start: str | None
+    calendar: Calendar
+    asks_for_dates: bool
     fill: float | None
 
 
@@ -157,14 +151,14 @@ class TimeSeries:
 def read_series(reading: Reading) -> TimeSeries:
     """Return the series that a `reading` asks for, with read-only arrays, or raise `Unusable`."""
     name = reading.file.path.name
-    sheet = read_sheet(reading.file.text(), reading.column, reading.time)
+    sheet = read_two_columns(reading.file.text(), reading.column, reading.time)
     sheet, remark_notes = _without_remarks(sheet, name)
-    times, time_notes = _times(sheet, reading)
+    times, time_notes = read_times(sheet, name, reading.calendar, reading.asks_for_dates)
     values, value_notes = _values(sheet, reading)
     table = read_only(_sorted_rows(times, values, sheet.lines))
     notes = remark_notes + value_notes + time_notes
     series = TimeSeries(name, table[:, 0], table[:, 1], reading.is_stepped, None, notes)
-    return _repeating(series, reading.period) if reading.period else series
+    return repeating(series, reading.period, table[0, 1]) if reading.period else series
 
 
 def _without_remarks(sheet: Sheet, name: str) -> tuple[Sheet, tuple[str, ...]]:
@@ -172,65 +166,29 @@ def _without_remarks(sheet: Sheet, name: str) -> tuple[Sheet, tuple[str, ...]]:
 
     There is a note if any of them holds a number.
     """
-    timed = [k for k, cell in enumerate(sheet.times) if _TIME.match(cell)]
+    times, values = sheet.columns
+    timed = [k for k, cell in enumerate(times) if is_like_time(cell)]
     if not timed:
         raise Unusable(
-            f'has "{shown(sheet.times[0])}" in line {sheet.lines[0]}, where a time belongs. Put '
+            f'has "{shown(times[0])}" in line {sheet.lines[0]}, where a time belongs. Put '
             "numbers or dates such as 2024-03-31 first, or name their column with `time`."
         )
-    data = slice(timed[0], timed[-1] + 1)
-    shorter = replace(
-        sheet, lines=sheet.lines[data], times=sheet.times[data], values=sheet.values[data]
-    )
+    data = range(timed[0], timed[-1] + 1)
+    shorter = sheet.taking(data)
     remarks = [*range(data.start), *range(data.stop, len(sheet.lines))]
-    valued = [str(sheet.lines[k]) for k in remarks if re.match(r"[-+]?\d", sheet.values[k])]
+    valued = [str(sheet.lines[k]) for k in remarks if re.match(r"[-+]?\d", values[k])]
     if not valued:
         return shorter, ()
     lines = ", ".join(valued[:_LISTED_REMARKS])
     return shorter, (f"{name}: line(s) {lines} have no time, and are left out.",)
 
 
-def _times(sheet: Sheet, reading: Reading) -> tuple[list[float], tuple[str, ...]]:
-    """Read the column of times, as numbers or as dates, and return it with any note."""
-    times: list[Any] = numbers(sheet.times, sheet)
-    asks_for_dates = reading.unit is not None or reading.start is not None
-    if asks_for_dates or times[0] is None or all(map(_COMPACT_DATE.fullmatch, sheet.times)):
-        return _dated_times(sheet, reading)
-    _require_every_time(times, sheet, "a time")
-    if sorted(times) in (times, times[::-1]):
-        return times, ()
-    name = reading.file.path.name
-    return times, (f'{name} was sorted by its column of times, "{shown(sheet.time)}".',)
-
-
-def _dated_times(sheet: Sheet, reading: Reading) -> tuple[list[float], tuple[str, ...]]:
-    """Count a column of dates from the start, with a note if the study chose no unit."""
-    moments: list[Any] = dates(sheet.times)
-    _require_every_time(moments, sheet, "a date such as 2024-03-31")
-    start = date(reading.start) if reading.start else min(moments)
-    unit = _SECONDS_IN_DAY * DAYS[reading.unit or "day"]
-    times = [(moment - start).total_seconds() / unit for moment in moments]
-    if reading.unit:
-        return times, ()
-    return times, (
-        f"{reading.file.path.name} has dates, which are counted in days from {start:%Y-%m-%d}. "
-        "Give `unit` and `start` to choose.",
-    )
-
-
-def _require_every_time(times: list[Any], sheet: Sheet, kind: str) -> None:
-    """Refuse the first cell of the column of times that could not be read as this `kind`."""
-    for line, cell, time in zip(sheet.lines, sheet.times, times, strict=True):
-        if time is None:
-            raise Unusable(f'has "{shown(cell)}" in line {line}, where {kind} belongs. Correct it.')
-
-
 def _values(sheet: Sheet, reading: Reading) -> tuple[list[float | None], tuple[str, ...]]:
     """Read the column of values, and return it with any notes. A blank takes the reading's fill."""
     name = reading.file.path.name
-    values = numbers(sheet.values, sheet)
+    values = numbers(sheet, 1)
     blanks = []
-    for line, cell, value in zip(sheet.lines, sheet.values, values, strict=True):
+    for line, cell, value in zip(sheet.lines, sheet.columns[1], values, strict=True):
         if value is not None:
             continue
         if not is_missing(cell):
@@ -244,10 +202,9 @@ def _values(sheet: Sheet, reading: Reading) -> tuple[list[float | None], tuple[s
             f"{name} has no value in {len(blanks)} row(s), from line {blanks[0]}. They are bridged "
             "by their neighbours. To give them a value, use `fill`.",
         )
-    if codes := _NO_DATA.intersection(values):
-        code = min(codes)
+    if code := suspected_code(np.array([value for value in values if value is not None])):
         notes += (
-            f"{name} has {code:g} in line {sheet.lines[values.index(code)]}, which is used as a "
+            f"{name} has {code} in line {sheet.lines[values.index(code)]}, which is used as a "
             "value. If it stands for a missing one, leave the cell empty.",
         )
     return [reading.fill if value is None else value for value in values], notes
@@ -267,16 +224,17 @@ def _sorted_rows(times: list[float], values: list[float | None], lines: list[int
     return table
 
 
-def _repeating(series: TimeSeries, period: float) -> TimeSeries:
-    """Return a series as a periodic one, whose rows run from its first time to one period later.
+def repeating(series: TimeSeries, period: float, closing: float) -> TimeSeries:
+    """Return a `series` as a periodic one, whose rows run from its first time to a `period` later.
 
-    If it has no row at that end, its first value closes it. Any later rows must repeat the earlier.
+    If it has no row at that end, the value `closing` is put there. Any later rows must repeat the
+    earlier.
     """
     times, values = series.times, series.values
     end = times[0] + period
     is_within = times < end - _SAME_PHASE * period
     is_at_end = np.abs(times - end) <= _SAME_PHASE * period
-    closing_value = values[is_at_end][0] if is_at_end.any() else values[0]
+    closing_value = values[is_at_end][0] if is_at_end.any() else closing
     periodic = replace(
         series,
         times=read_only(np.r_[times[is_within], end]),

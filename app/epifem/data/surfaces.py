@@ -1,25 +1,24 @@
-"""Parameters that come from a raster or from a layer's column, and what fills their gaps.
+"""Values over the plane with gaps to fill, and those of them that come from a layer's column.
 
-Nothing here changes once it is made, so studies can share it. A study names a `RasterFile`, and
-each problem reads from that the `Raster` which lies under its own habitat.
+Nothing here changes once it is made, so studies can share it.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import shapely
 
-from epifem.arrays import Floats, Mask
-from epifem.data.sheet import is_missing
+from epifem.arrays import Floats
 from epifem.errors import suggestion
 from epifem.gis.areas import ashore, containing
-from epifem.gis.attributes import Shapes, comparable
-from epifem.gis.local import LocalFile, Unusable, shown
-from epifem.gis.raster import RasterWindow, read_window
+from epifem.gis.attributes import Entry, Shapes, as_number, as_text, entry_of, is_alike
+from epifem.gis.gaps import is_missing
+from epifem.gis.local import Unusable, shown
 from epifem.gis.selection import Land, Selection, read_features
+from epifem.remarks import weighed
 
 NEAREST = "nearest"
 # Gaps of up to this share of the habitat take the nearest value, with a note. Larger ones could
@@ -28,7 +27,6 @@ _LARGEST_UNFILLED = 0.02
 _MOST_CLASSES_NAMED = 12  # in a message
 # This many surfaces stay in memory, since a sweep meets the same ones at every point.
 _REMEMBERED = 16
-_UNSCALED = (1.0, 0.0)  # the factor and the offset that leave a pixel's value as it is stored
 
 type Fill = float | str | None  # the value in the gaps, NEAREST, or None if the study gives none
 type Classes = tuple[tuple[float | str, float], ...] | None  # each class, with its value
@@ -49,21 +47,21 @@ class Surface(ABC):
 
     from_mesh = False
 
+    @abstractmethod
     def at(self, points: Floats) -> Floats:
         """Return the values at some reference points, with the gaps filled."""
-        if self.land:
-            points = ashore(self.land.outline, points)
-        values = self._values(points)
-        is_gap = np.isnan(values)
-        if is_gap.any():
-            is_given = isinstance(self.fill, float)
-            values[is_gap] = self.fill if is_given else self._nearest(points[is_gap])
-        return values
 
+    @abstractmethod
     def coverage_notes(self, points: Floats) -> tuple[str, ...]:
         """Say what is filled, from points spread evenly over the habitat, or raise `Unusable`."""
-        is_gap, classes_met = self._coverage(points)
-        return self._class_notes(classes_met) + self._gap_notes(is_gap.mean())
+
+    def _ashore(self, points: Floats) -> Floats:
+        """Move the points that are off a map's land onto it."""
+        return ashore(self.land.outline, points) if self.land else points
+
+    def _notes(self, gap_share: float, classes_met: set[Any]) -> tuple[str, ...]:
+        """Return the `coverage_notes`, given the habitat's share in gaps and the classes in it."""
+        return self._class_notes(classes_met) + self._gap_notes(gap_share)
 
     def _class_notes(self, classes_met: set[Any]) -> tuple[str, ...]:
         """Refuse classes that have no value, unless `fill` gives them one."""
@@ -93,85 +91,7 @@ class Surface(ABC):
         if self.fill is None and share > _LARGEST_UNFILLED:
             raise Unusable(f'{problem}. Add `fill`: a number, or "{NEAREST}".')
         how = f"fill = {self.fill:g}" if isinstance(self.fill, float) else "the nearest value"
-        return (f"{self.name} {problem}, which takes {how}.",)
-
-    @abstractmethod
-    def _values(self, points: Floats) -> Floats:
-        """Return the values at some points, with NaN in a gap and for an unlisted class."""
-
-    @abstractmethod
-    def _nearest(self, points: Floats) -> Floats:
-        """Return the nearest value that there is to each point."""
-
-    @abstractmethod
-    def _coverage(self, points: Floats) -> tuple[Mask, set[Any]]:
-        """Return which points have no data, and the classes that the others meet."""
-
-
-@dataclass(frozen=True)
-class RasterFile:
-    """A raster as a study names it. It has no values until it is read under a habitat.
-
-    `band` and `crs` are the study's keys of those names. `Surface` explains the other fields.
-    """
-
-    file: LocalFile
-    band: int | None
-    crs: str | None
-    land: Land | None
-    classes: Classes
-    fill: Fill
-
-    from_mesh = False
-
-
-@dataclass(frozen=True, eq=False)
-class Raster(Surface):
-    """The `window` of a raster's pixels that lies under one habitat."""
-
-    window: RasterWindow
-
-    polygons = np.empty(0, object)
-
-    @property
-    def pixel(self) -> float:
-        """The width of a pixel on the habitat."""
-        return self.window.pixel
-
-    def coverage_notes(self, points: Floats) -> tuple[str, ...]:
-        """Add the notes on how the file was read to those on its gaps."""
-        return self.window.notes + super().coverage_notes(points)
-
-    @cached_property
-    def _valued(self) -> RasterWindow:
-        """The window with each class replaced by its value."""
-        window = self.window
-        if self.classes is None:
-            return window
-        values = np.full(window.stored.shape, np.nan)
-        for name, value in self.classes:
-            values[window.stored == name] = value
-        is_valid = window.is_valid & ~np.isnan(values)
-        return replace(window, stored=values, is_valid=is_valid, scaling=_UNSCALED)
-
-    def _values(self, points: Floats) -> Floats:
-        return self._valued.at(points)
-
-    def _nearest(self, points: Floats) -> Floats:
-        return self._valued.at(points, nearest=True)
-
-    def _coverage(self, points: Floats) -> tuple[Mask, set[Any]]:
-        stored = replace(self.window, scaling=_UNSCALED).at(points)
-        is_gap = np.isnan(stored)
-        return is_gap, set(np.unique(stored[~is_gap]).tolist())
-
-
-@lru_cache(maxsize=_REMEMBERED)
-def read_raster(source: RasterFile, box: tuple[float, ...]) -> Raster:
-    """Read the part of a raster that lies in a habitat's box: left, bottom, right and top."""
-    plane = source.land.plane if source.land else None
-    window = read_window(source.file, source.band, source.crs, plane, box)
-    return Raster(source.file.path.name, source.land, source.classes, source.fill, window)
+        return (weighed(f"{self.name} {problem}, which takes {how}.", share),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,17 +112,27 @@ class Column(Surface):
         values = self.entries if self.classes is None else map(dict(self.classes).get, self.entries)
         return np.array([*values, np.nan], float)
 
-    def _values(self, points: Floats) -> Floats:
-        return self._numbers[containing(self.polygons, points)]
+    def at(self, points: Floats) -> Floats:
+        """Return the values at some reference points, with the gaps filled."""
+        points = self._ashore(points)
+        values = self._numbers[containing(self.polygons, points)]
+        is_gap = np.isnan(values)
+        if is_gap.any():
+            is_given = isinstance(self.fill, float)
+            values[is_gap] = self.fill if is_given else self._nearest(points[is_gap])
+        return values
+
+    def coverage_notes(self, points: Floats) -> tuple[str, ...]:
+        """Say what is filled, from points spread evenly over the habitat, or raise `Unusable`."""
+        owners = containing(self.polygons, points)
+        met = {self.entries[k] for k in np.unique(owners[owners >= 0])}
+        return self._notes(float(np.mean(owners < 0)), met)
 
     def _nearest(self, points: Floats) -> Floats:
+        """Return the nearest value that there is to each point."""
         valued = np.flatnonzero(~np.isnan(self._numbers))
         nearest = shapely.STRtree(self.polygons[valued]).nearest(shapely.points(points))
         return self._numbers[valued[nearest]]
-
-    def _coverage(self, points: Floats) -> tuple[Mask, set[Any]]:
-        owners = containing(self.polygons, points)
-        return owners < 0, {self.entries[k] for k in np.unique(owners[owners >= 0])}
 
 
 @lru_cache(maxsize=_REMEMBERED)
@@ -211,29 +141,53 @@ def read_column(
 ) -> Column:
     """Read a named column of the polygons in a selection. `Surface` explains the rest."""
     table = read_features(selection, land.plane if land else None).table
-    cells = table.column(column)
-    is_area = shapely.get_dimensions(table.shapes) == 2
-    if not is_area.any():
+    cells = [entry_of(cell) for cell in table.column(column)]
+    areas = np.flatnonzero(shapely.get_dimensions(table.shapes) == 2).tolist()
+    if not areas:
         raise Unusable("holds no polygons, over which its column could have values.")
-    rows = np.flatnonzero(is_area & [not is_missing(str(cell).strip()) for cell in cells])
-    entries = tuple(comparable(cells[row]) for row in rows)
-    _check_entries(column, entries, classes)
-    polygons = table.shapes[rows]
-    name = f'The column "{column}" of {selection.file.path.name}'
-    return Column(name, land, classes, fill, polygons, entries)
-
-
-def _check_entries(column: str, entries: tuple[float | str, ...], classes: Classes) -> None:
-    """Refuse text that no class gives a value, and a class that the column does not hold."""
+    distinct = list(dict.fromkeys(cells[row] for row in areas))
     if classes is None:
-        for entry in entries:
-            if isinstance(entry, str):
-                raise Unusable(
-                    f'has "{shown(entry)}" in the column "{column}", where a number belongs. '
-                    "Correct it, or give each entry a value with `classes`."
-                )
-        return
-    for name, _ in classes:
-        if name not in entries:
-            hint = suggestion(str(name), dict.fromkeys(map(shown, entries)), "entries")
+        meanings = _as_numbers(column, distinct)
+    else:
+        meanings = _as_classes(column, distinct, [str(name) for name, _ in classes])
+    rows = [row for row in areas if cells[row] in meanings]
+    entries = tuple(meanings[cells[row]] for row in rows)
+    name = f'The column "{column}" of {selection.file.path.name}'
+    return Column(name, land, classes, fill, table.shapes[rows], entries)
+
+
+def _as_numbers(column: str, entries: list[Entry]) -> dict[Entry, float | str]:
+    """Return the number of each entry that is not a gap, and refuse any other text."""
+    numbers: dict[Entry, float | str] = {}
+    for entry in entries:
+        if (number := as_number(entry)) is not None and np.isfinite(float(number)):
+            numbers[entry] = float(number)
+        elif not is_missing(as_text(entry)):
+            raise Unusable(
+                f'has "{shown(entry)}" in the column "{column}", where a number belongs. '
+                "Correct it, or give each entry a value with `classes`."
+            )
+    return numbers
+
+
+def _as_classes(column: str, entries: list[Entry], names: list[str]) -> dict[Entry, float | str]:
+    """Return the class of each entry that is not a gap, and refuse a class that none is of.
+
+    An entry is of the class that is spelled as it is, or else of one that `is_alike`, or else of an
+    unlisted class of its own. A word such as NA is a gap only if it is not listed.
+    """
+    spellings = {entry_of(name): name for name in names}
+    by_number = {as_number(spelling): spelling for spelling in spellings}
+    classes: dict[Entry, float | str] = {}
+    for entry in entries:
+        spelling = entry if entry in spellings else by_number.get(as_number(entry), "")
+        if spelling in spellings and is_alike(entry, spelling):
+            classes[entry] = spellings[spelling]
+        elif not is_missing(as_text(entry)):
+            classes[entry] = as_text(entry)
+    met = set(classes.values())
+    for name in names:
+        if name not in met:
+            hint = suggestion(name, dict.fromkeys(map(shown, classes.values())), "entries")
             raise Unusable(f'has no "{name}" in the column "{column}". {hint}')
+    return classes

@@ -54,6 +54,60 @@ class Patchy(Lookup):
         return _at_points(cls.source.at, x, y)
 
 
+class Stacked(Patchy):
+    """A value from a stack of maps. Its third argument is the position in the stack, from 0.
+
+    Between two whole positions it is linear.
+    """
+
+    @classmethod
+    def numeric(cls, x: Any, y: Any, position: Any = 0.0) -> Any:
+        """Return the source's values at reference coordinates and positions."""
+        pixels = _at_points(cls.source.pixels_at, x, y).astype(int)
+        pixels, position = np.broadcast_arrays(pixels, position)
+        shape, pixels, position = pixels.shape, pixels.ravel(), position.ravel()
+        values = np.where(np.isnan(position), np.nan, 0.0)
+        numbers, weights = cls.mixture(np.nan_to_num(position))
+        # Each map is read once, for all the points that it has a weight at.
+        _, users = np.nonzero(weights)
+        numbers, weights = numbers[weights != 0], weights[weights != 0]
+        order = np.argsort(numbers, kind="stable")
+        distinct, starts = np.unique(numbers[order], return_index=True)
+        for number, uses in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
+            values[users[uses]] += weights[uses] * cls.source.read(number, pixels[users[uses]])
+        return values.reshape(shape)
+
+    @classmethod
+    def mixture(cls, position: Any) -> tuple[Any, Any]:
+        """Return the numbers and the weights of the two maps (first axis) around a `position`."""
+        before = np.floor(position).astype(int)
+        after = np.minimum(before + 1, cls.source.count - 1)
+        return np.array([before, after]), np.array([1 - (position - before), position - before])
+
+    def slopes(self) -> tuple[Expr, ...]:
+        """Return the derivatives, of which only that by the position is not zero."""
+        change = lookup(_Change, self.source, "change", self.label)(*self.args)
+        return (sympy.S.Zero, sympy.S.Zero, change)
+
+    def shown(self) -> Expr:
+        """Return a plain SymPy function of the place and the time."""
+        x, y, position = self.args
+        return sympy.Function(self.word)(x, y, *position.args)
+
+
+class _Change(Stacked):
+    """The difference of a stack's next map from its present one."""
+
+    @classmethod
+    def mixture(cls, position: Any) -> tuple[Any, Any]:
+        numbers, _ = super().mixture(position)
+        is_between = (numbers[1] > numbers[0]).astype(float)
+        return numbers, np.array([-is_between, is_between])
+
+    def slopes(self) -> tuple[Expr, ...]:
+        return (sympy.S.Zero,) * len(self.args)
+
+
 class Distance(Lookup):
     """The distance to a layer or a road, on the reference habitat."""
 
@@ -174,8 +228,8 @@ def _is_linear(node: Expr, arguments: list[Expr]) -> bool:
     return bool(node.is_Mul or isinstance(node, f.Where) or is_numerator)
 
 
-def _at_points(read: Callable[[Floats], Floats], x: Any, y: Any) -> Floats:
+def _at_points(read: Callable[[Floats], Any], x: Any, y: Any) -> Floats:
     """Apply a function of a list of points to coordinates of any shape."""
     points = np.stack(np.broadcast_arrays(x, y), axis=-1).astype(float)
-    values = read(points.reshape(-1, 2)) if points.size else np.empty(0)
+    values: Floats = read(points.reshape(-1, 2)) if points.size else np.empty(0)
     return values.reshape(points.shape[:-1])

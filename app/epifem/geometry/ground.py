@@ -7,16 +7,21 @@ import shapely
 
 from epifem.arrays import Floats, Indices
 from epifem.data.layers import MeshedPart, MeshPart, meshed_part
-from epifem.data.surfaces import RasterFile, Surface, read_raster
+from epifem.data.pixel_maps import RasterFile, read_raster
+from epifem.data.stacks import StackFile, read_stack
+from epifem.data.surfaces import Surface
 from epifem.errors import suggestion
+from epifem.formulas.functions import Equal
+from epifem.formulas.lookups import Stacked
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.geometry.survey import lattice
 from epifem.gis.attributes import Shapes
 from epifem.gis.local import Unusable
 from epifem.keys import Key
+from epifem.model.compartment import Role
 from epifem.points import foot
 from epifem.study.domain import Point
-from epifem.study.study import Study
+from epifem.study.study import Study, formulas
 
 # About this many points of the habitat are looked at for missing data. More find smaller gaps.
 _SURVEYED_POINTS = 60_000
@@ -52,10 +57,14 @@ def lay_surface(study: Study, key: Key, ground: Ground) -> tuple[Surface, tuple[
     Returns the surface, and notes on what fills its gaps.
     """
     source = study.inputs.surfaces[key]
+    box = tuple(ground.bounds.ravel().tolist())
     try:
         surface: Surface
         if isinstance(source, RasterFile):
-            surface = read_raster(source, tuple(ground.bounds.ravel().tolist()))
+            surface = read_raster(source, box)
+        elif isinstance(source, StackFile):
+            _refuse_equalities(study)
+            surface = read_stack(source, box)
         else:
             surface = source
         return surface, surface.coverage_notes(ground.points)
@@ -63,6 +72,17 @@ def lay_surface(study: Study, key: Key, ground: Ground) -> tuple[Surface, tuple[
         _, parameter, kind = key
         written = study.document.content["parameters"][parameter][kind]
         raise study.document.error(key, f"names {written}, which {problem}") from None
+
+
+def _refuse_equalities(study: Study) -> None:
+    """Refuse a formula that asks whether a stack equals something, which its means never do."""
+    for key, formula in formulas(study, Role.ALL):
+        if any(test.has(Stacked) for test in study.model.explicit(formula).atoms(Equal)):
+            raise study.document.error(
+                key,
+                "tests a stack of maps with == or !=, but a stack is averaged first. Give each of "
+                "its classes a value with `classes`.",
+            )
 
 
 def layer_notes(study: Study, ground: Ground) -> tuple[str, ...]:
@@ -108,10 +128,12 @@ def probes_on(study: Study, mesh: Mesh) -> Mapping[str, Point]:
     """
     reach = _ON_ROAD * np.ptp(mesh.points, axis=0).max()
 
+    true_roads = {road.name: shapely.MultiLineString(road.lines) for road in study.roads}
+
     def moved(point: Point) -> Floats:
-        for road in study.roads:
-            if shapely.dwithin(shapely.MultiLineString(road.lines), shapely.Point(point), reach):
-                return _nearest_on_edges(point, mesh.points[mesh.roads[road.name]])
+        for name, lines in true_roads.items():
+            if shapely.dwithin(lines, shapely.Point(point), reach):
+                return _nearest_on_edges(point, mesh.points[mesh.roads[name]])
         if _is_in_a_cell(point, mesh):
             return np.array(point)
         return _nearest_on_edges(point, mesh.points[mesh.outline])

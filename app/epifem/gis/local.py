@@ -14,6 +14,8 @@ from tempfile import TemporaryDirectory
 from epifem.decoding import decoded
 
 VECTOR_SUFFIXES = (".geojson", ".json", ".shp", ".zip", ".gpkg", ".kml", ".kmz")
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt")  # of files of points
 _LONGEST_SHOWN = 60  # characters of a file's text in a message: more say more, but bury the fix
 
 
@@ -26,7 +28,7 @@ class LocalFile:
     """A file in its present version, which serves as the key of caches of what is read from it.
 
     `path` is where it lies. `version` holds the time of the last change and the size of the file,
-    and of any .dbf and .prj beside it, so that a file that has been edited is read again.
+    and of its side files, so that a file that has been edited is read again.
     """
 
     path: Path
@@ -37,7 +39,7 @@ class LocalFile:
         """Return the file that is now at `path`, or raise `Unusable` if there is none."""
         if not path.is_file():
             raise Unusable(f"does not exist in {path.parent}. Check the path.")
-        parts = (path, beside(path, ".dbf"), beside(path, ".prj"))
+        parts = [path, *(beside(path, ending) for ending in side_endings(path))]
         statuses = [part.stat() for part in parts if part]
         return cls(path, tuple((status.st_mtime_ns, status.st_size) for status in statuses))
 
@@ -59,6 +61,12 @@ class LocalFile:
         return decoded(self.read())
 
 
+def side_endings(path: Path) -> tuple[str, ...]:
+    """List the endings of the files beside the one at `path` that may change what it means."""
+    own = path.suffix
+    return (".dbf", ".cpg", ".prj", ".tfw", ".wld", f"{own}w", f"{own}.aux.xml", f"{own}.msk")
+
+
 def beside(path: Path, ending: str) -> Path | None:
     """Return the file with the stem of `path` and an `ending` in either case, or None."""
     candidates = (path.with_name(path.stem + end) for end in (ending, ending.upper()))
@@ -76,7 +84,7 @@ def isolated(path: Path, companions: Iterable[str] = ()) -> Iterator[Path]:
         link.symlink_to(path)
         for ending in companions:
             if companion := beside(path, ending):
-                Path(folder, "data" + ending).symlink_to(companion)
+                Path(folder, "data" + ending.lower()).symlink_to(companion)
         yield link
 
 

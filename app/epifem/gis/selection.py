@@ -16,7 +16,7 @@ import shapely
 from epifem.arrays import Floats, Mask
 from epifem.gis.attributes import FeatureTable, Shapes, Where, of_dimension
 from epifem.gis.geodesics import densified, holds_far_side, near_side, unwrapped
-from epifem.gis.local import LocalFile, Unusable
+from epifem.gis.local import TABLE_SUFFIXES, LocalFile, Unusable
 from epifem.gis.plane import (
     LON_LAT,
     Plane,
@@ -27,7 +27,9 @@ from epifem.gis.plane import (
     is_geographic,
     parse_crs,
 )
+from epifem.gis.tables.places import read_places
 from epifem.gis.vector import read_table
+from epifem.remarks import weighed
 
 # An edge is projected in pieces of at most so many metres. Shorter ones follow its image better,
 # with more vertices.
@@ -98,7 +100,7 @@ class Land:
 def read_land(selection: Selection) -> Land:
     """Return the union of the polygons in a `selection`, on a plane about their middle."""
     name = selection.file.path.name
-    table = _selected(selection)
+    table = _selected(read_table(selection.file, selection.layer), selection)
     crs, notes = _crs_of(table, selection)
     areas = _areas(table.shapes)
     places = convert(shapely.get_coordinates(areas), crs, LON_LAT)
@@ -128,10 +130,17 @@ def read_land(selection: Selection) -> Land:
 def read_features(selection: Selection, plane: Plane | None) -> Features:
     """Return the features in a `selection`, on a `plane` or else in the file's own coordinates."""
     name = selection.file.path.name
-    table = _selected(selection)
+    notes: tuple[str, ...] = ()
+    if selection.file.suffix in TABLE_SUFFIXES:
+        table, notes = read_places(selection.file, selection.crs, plane)
+    else:
+        table = read_table(selection.file, selection.layer)
+    table = _selected(table, selection)
     if plane is None:
-        return _repaired(table, None, None, name)
-    crs, notes = _crs_of(table, selection)
+        features = _repaired(table, None, None, name)
+        return Features(features.table, notes + features.notes)
+    crs, crs_notes = _crs_of(table, selection)
+    notes += crs_notes
     features = _repaired(table, crs, plane, name)
     table = features.table
     if is_geographic(crs):
@@ -158,9 +167,9 @@ def read_lines(selection: Selection, plane: Plane | None) -> tuple[Any, tuple[st
     return tuple(tuple(map(tuple, points)) for points in vertices), notes
 
 
-def _selected(selection: Selection) -> FeatureTable:
-    """Read the selected features, each split into its single points, lines and polygons."""
-    table = read_table(selection.file, selection.layer).matching(selection.where)
+def _selected(table: FeatureTable, selection: Selection) -> FeatureTable:
+    """Keep the selected features, each split into its single points, lines and polygons."""
+    table = table.matching(selection.where)
     table = table.split(table.shapes)
     if not len(table.shapes):
         raise Unusable("holds no points, lines or polygons. Check the file.")
@@ -215,7 +224,9 @@ def _repaired(table: FeatureTable, crs: str | None, plane: Plane | None, name: s
     shapes = unwrapped(table.shapes) if is_geographic(crs) else table.shapes.copy()
     faulty = _is_invalid_polygon(shapes)
     reasons = shapely.is_valid_reason(shapes[faulty])
+    drawn_areas = shapely.area(shapes)
     shapes[faulty] = _made_valid(shapes[faulty])
+    repaired_areas = shapely.area(shapes)
     table = table.split(shapes)
     if not len(reasons):
         return Features(table)
@@ -228,7 +239,9 @@ def _repaired(table: FeatureTable, crs: str | None, plane: Plane | None, name: s
         f"{name}: {len(reasons)} invalid polygon(s) were repaired, the first with "
         f"{fault.lower()} at ({where}). They now cover {area:.6g}{unit}."
     )
-    return Features(table, (note,))
+    change = np.abs(repaired_areas - drawn_areas).sum()
+    share = change / repaired_areas.sum() if repaired_areas[faulty].all() else 1.0
+    return Features(table, (weighed(note, share),))
 
 
 def _projected(shapes: Shapes, crs: str | None, plane: Plane | None) -> Shapes:

@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
-from xml.etree import ElementTree
+from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 import shapely
 
+from epifem.decoding import decoded
 from epifem.errors import suggestion
 from epifem.gis.attributes import FeatureTable
 from epifem.gis.geojson import read_geojson
@@ -23,6 +25,7 @@ MAX_UNZIPPED_BYTES = 4_000_000_000  # of a member of an archive: more would risk
 _REMEMBERED_TABLES = 8  # more save reading, and cost memory
 
 _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")  # the other files of a Shapefile
+_LATIN_1 = "ISO-8859-1"  # what pyogrio assumes of a Shapefile that declares no encoding
 _LIKELIEST_FIRST = (".shp", ".gpkg", ".kml", ".geojson", ".json")  # kinds of map in an archive
 
 # What the headers of the binary formats hold.
@@ -80,11 +83,15 @@ def _require_kind(file: LocalFile) -> None:
 
 def _root_tag(file: LocalFile) -> str:
     """Return the name of an XML file's outermost element, or "" if the file is not XML."""
+    tags: list[str] = []
+    parser = expat.ParserCreate()  # like GDAL's, it does not ask that prefixes be declared
+    parser.StartElementHandler = lambda tag, _: tags.append(tag)
     try:
         # The parser gets bytes, as GDAL's will, and so follows the encoding that they declare.
-        return ElementTree.fromstring(file.read().lstrip()).tag.rpartition("}")[2]
-    except (ElementTree.ParseError, ValueError, LookupError):
+        parser.Parse(file.read().lstrip(), True)
+    except (expat.ExpatError, ValueError, LookupError):
         return ""
+    return tags[0].rpartition(":")[2]
 
 
 def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
@@ -100,7 +107,7 @@ def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
             if layer is not None or path.suffix != ".kml":
                 names = [_chosen(names, layer)]
             # Each comes as its description, its ids, its geometries and its columns.
-            layers = [pyogrio.raw.read(path, name, force_2d=True) for name in names]
+            layers = [_read_layer(path, name) for name in names]
         shapes = [shapely.from_wkb(wkb, on_invalid="fix") for _, _, wkb, _ in layers]
     except (DataSourceError, DataLayerError, shapely.errors.ShapelyError, UnicodeError) as error:
         reason = str(error).replace(str(path), "it").rstrip(".")
@@ -116,6 +123,28 @@ def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
     if crs is not None and "Undefined" in crs:  # a GeoPackage's way to say none
         crs = None
     return FeatureTable.of(np.concatenate([np.empty(0, object), *shapes]), rows, crs)
+
+
+def _read_layer(path: Path, name: str) -> Any:
+    """Read one layer with pyogrio. A Shapefile may declare the wrong encoding, or none.
+
+    Its texts are then taken as they are, which Latin-1 does, and decoded like any other file's.
+    """
+    import pyogrio
+
+    try:
+        layer = pyogrio.raw.read(path, name, force_2d=True)
+        if path.suffix != ".shp" or layer[0]["encoding"] != _LATIN_1:
+            return layer
+    except UnicodeError:
+        if path.suffix != ".shp":
+            raise
+    about, ids, wkb, columns = pyogrio.raw.read(path, name, force_2d=True, encoding=_LATIN_1)
+
+    def mended(cells: Any) -> list[Any]:
+        return [decoded(c.encode(_LATIN_1)) if isinstance(c, str) else c for c in cells]
+
+    return about | {"fields": mended(about["fields"])}, ids, wkb, list(map(mended, columns))
 
 
 def _is_cut_short(shapefile: Path) -> bool:

@@ -20,6 +20,7 @@ from epifem.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_
 from epifem.errors import StudyError, suggestion
 from epifem.keys import Key, dotted, line_of
 from epifem.study import library
+from epifem.study.dating import with_dates_counted
 from epifem.study.merging import Table, overridden, with_item
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.toml_text import read_toml
@@ -64,10 +65,15 @@ class Document:
     sources: tuple[KeySource, ...]
 
     @cached_property
-    def content(self) -> Table:
+    def written(self) -> Table:
         """The keys of all the sources, merged."""
         merged: Table = reduce(overridden, (source.content for source in self.sources), {})
         return merged
+
+    @cached_property
+    def content(self) -> Table:
+        """The keys as they are `written`, but with the time t of each date that stands for one."""
+        return with_dates_counted(self.written, self.error)
 
     def origin(self, key: Key) -> KeySource:
         """Return the source that gave a `key` its value, or the user's own if none did."""
@@ -118,7 +124,7 @@ class Document:
         if "." in name:
             parts = re.sub(r"\[(\d+)]", r".\1", name).split(".")
             return [part.strip().strip("\"'") for part in parts]
-        parameters = self.content.get("parameters", {})
+        parameters = self.written.get("parameters", {})
         is_section = name in StudyFile.model_fields
         if name in parameters and not (is_section and isinstance(value, bool | dict)):
             return ["parameters", name]
@@ -138,7 +144,7 @@ class Document:
         overrides comes before the document's. Any other key and value are returned as they are.
         """
         for depth in range(1, len(key)):
-            items = _value_at(pending, key[:depth]) or _value_at(self.content, key[:depth])
+            items = _value_at(pending, key[:depth]) or _value_at(self.written, key[:depth])
             if isinstance(items, list):
                 return key[:depth], _plain(with_item(items, key[depth:], value, subject))
         return key, value
@@ -282,6 +288,8 @@ def _plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, Mapping):
         return {str(name): _plain(item, depth + 1) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
+        if value.dtype.kind == "M":  # in nanoseconds, a date would become a whole number
+            value = value.astype("datetime64[s]")
         return value.tolist()
     if isinstance(value, list | tuple | range):
         return [_plain(item, depth + 1) for item in value]

@@ -1,12 +1,15 @@
 """Reading the settings of a study: its sections [time], [solver] and [output]."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import MAXYEAR, UTC, datetime
 
 from sympy import Expr
 
-from epifem.ceilings import MAX_OUTPUTS, MAX_STEPS
+from epifem.ceilings import MAX_ENTRIES, MAX_OUTPUTS, MAX_STEPS
+from epifem.data.calendar import DAYS, MONTHS_IN_YEAR, Calendar
 from epifem.errors import suggestion
 from epifem.formulas.symbols import SAME_TIME
 from epifem.keys import Key
@@ -20,6 +23,8 @@ DEFAULT_OUTPUTS = 50  # intervals between outputs: more give smoother curves and
 DEFAULT_ACCURACY = 1e-3  # relative error to refine to: a smaller one costs finer meshes
 TIGHTEST_TOLERANCE = 1e-13  # least `time.tolerance`, which leaves room above rounding
 FINEST_ACCURACY = 1e-10  # least `solver.accuracy`, which leaves room above that tolerance
+_LAST_DATE = datetime(MAXYEAR, 12, 30, tzinfo=UTC)
+_MONTHS_IN = {"month": 1, "year": MONTHS_IN_YEAR}  # the units whose lengths vary
 _OVERSHOOT = 1e-9  # of an interval: a multiple that rounding puts this far past the end counts
 
 
@@ -32,12 +37,14 @@ class Time:
         period: The time after which growth, coefficients and events repeat.
         tolerance: The relative error allowed in one step.
         step: A fixed time step, in place of adaptive ones.
+        calendar: How times are dates.
     """
 
     end: float | None
     period: float | None
     tolerance: float
     step: float | None
+    calendar: Calendar = field(default_factory=Calendar)
 
 
 @dataclass(frozen=True)
@@ -82,6 +89,7 @@ class Output:
         fields: Whether files are written for ParaView.
         checkpoint: The seconds of wall-clock time between checkpoints, if the study gives them.
         front: The front to track, if any.
+        has_clock: Whether the dates of the outputs need a time of day, as not all are at midnight.
     """
 
     times: tuple[float, ...]
@@ -91,6 +99,7 @@ class Output:
     fields: bool
     checkpoint: float | None
     front: Front | None
+    has_clock: bool = False
 
 
 def read_time(file: StudyFile, scope: Scope) -> Time:
@@ -102,6 +111,9 @@ def read_time(file: StudyFile, scope: Scope) -> Time:
         raise scope.document.error(
             ("time", "step"), f"gives more than {MAX_STEPS:.0e} steps. Raise it or remove it."
         )
+    calendar = scope.inputs.calendar
+    if calendar.start and end and end > calendar.time_of(_LAST_DATE):
+        raise scope.document.error(("time", "end"), "is after the year 9999. Remove time.start.")
     return Time(
         end=end,
         period=_optional_positive(("time", "period"), section.period, scope),
@@ -109,6 +121,7 @@ def read_time(file: StudyFile, scope: Scope) -> Time:
             ("time", "tolerance"), section.tolerance, TIGHTEST_TOLERANCE, scope
         ),
         step=step,
+        calendar=calendar,
     )
 
 
@@ -138,16 +151,16 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
     `end` is the time at which a run stops, if the study has one.
     """
     section = file.output
-    _check_column_names(section, scope)
+    probes = _probes(section, scope)
+    _check_column_names(probes, section, scope)
     last = end or 0.0
     wanted = _output_times(section, scope, last)
+    times = (*sorted({0.0, *(t for t in wanted if t < last * (1 - SAME_TIME))}), last)
+    calendar = scope.inputs.calendar
     return Output(
-        times=(*sorted({0.0, *(t for t in wanted if t < last * (1 - SAME_TIME))}), last),
+        times=times,
         after_end=tuple(t for t in wanted if t > last * (1 + SAME_TIME)),
-        probes={
-            name: scope.inputs.probe(("output", "probes", name), point)
-            for name, point in section.probes.items()
-        },
+        probes=probes,
         integrals={
             name: scope.formula(("output", "integrals", name), written)
             for name, written in section.integrals.items()
@@ -155,13 +168,24 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
         fields=section.fields,
         checkpoint=_optional_positive(("output", "checkpoint"), section.checkpoint, scope),
         front=_front(section.front, scope) if section.front else None,
+        has_clock=calendar.start is not None and not all(map(calendar.is_midnight, times)),
     )
 
 
-def _check_column_names(section: OutputSection, scope: Scope) -> None:
+def _probes(section: OutputSection, scope: Scope) -> dict[str, Point]:
+    """Read the probes, which are a table of points or else the name of a layer."""
+    key = ("output", "probes")
+    if not isinstance(section.probes, str):
+        return {n: scope.inputs.probe((*key, n), point) for n, point in section.probes.items()}
+    if len(scope.inputs.features(key, section.probes)) > MAX_ENTRIES:
+        raise scope.document.error(key, f"gives over {MAX_ENTRIES} probes. Choose with `where`.")
+    return scope.inputs.probes(key, section.probes)
+
+
+def _check_column_names(probes: Mapping[str, Point], section: OutputSection, scope: Scope) -> None:
     """Refuse a probe or an integral whose name cannot head a column of a CSV file."""
     error = scope.document.error
-    for kind, names in (("probes", section.probes), ("integrals", section.integrals)):
+    for kind, names in (("probes", probes), ("integrals", section.integrals)):
         for name in names:
             # A spreadsheet would run a name such as "=…".
             if not (name[:1].isalnum() or name[:1] == "_") or not name.isprintable():
@@ -169,6 +193,9 @@ def _check_column_names(section: OutputSection, scope: Scope) -> None:
     for name in section.integrals:
         if name in ("t", "rho") or name in scope.state:
             raise error(("output", "integrals", name), "is also a column of totals.csv. Rename it.")
+    if scope.inputs.calendar.start and "date" in (*section.integrals, *scope.state):
+        table = ("compartments",) if "date" in scope.state else ("output", "integrals")
+        raise error((*table, "date"), "is also a column of totals.csv. Rename it.")
 
 
 def _front(section: FrontSection, scope: Scope) -> Front:
@@ -198,7 +225,19 @@ def _output_times(section: OutputSection, scope: Scope, end: float) -> list[floa
         if min(times, default=0) < 0:
             raise error(("output", "times"), "has a negative time. Runs start at t = 0.")
         return list(times)
-    every = _optional_positive(("output", "every"), section.every, scope) or end / DEFAULT_OUTPUTS
+    written, calendar = section.every, scope.inputs.calendar
+    if (
+        isinstance(written, str) and written in DAYS and written not in scope
+    ):  # a parameter hides the word
+        if not calendar.unit:
+            raise error(
+                ("output", "every"), f'is "{written}", but [time] has no `start` or `unit`.'
+            )
+        if calendar.start and written in _MONTHS_IN:
+            firsts = itertools.takewhile(lambda t: t < end, calendar.firsts(_MONTHS_IN[written]))
+            return [t for t in firsts if t > 0]
+        written = DAYS[written] / DAYS[calendar.unit]
+    every = _optional_positive(("output", "every"), written, scope) or end / DEFAULT_OUTPUTS
     if end > every * MAX_OUTPUTS:
         raise error(("output", "every"), f"gives more than {MAX_OUTPUTS} outputs. Raise it.")
     return [t for t in multiples(0.0, every, end) if t < end] if end else []

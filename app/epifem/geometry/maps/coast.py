@@ -17,6 +17,7 @@ from epifem.arrays import TINY, Floats, Mask
 from epifem.geometry.maps.rings import Rings, among, as_pairs, spaced
 from epifem.geometry.mesh.mesh import MeshingError
 from epifem.points import foot
+from epifem.remarks import weighed
 
 # The tolerance is about how far the coast may move, as a share of the mesh size. More saves cells
 # along the coast, and loses more of its shape.
@@ -120,9 +121,13 @@ def _without_specks(outline: Any, tolerance: float, name: str) -> tuple[Any, tup
         ("hole(s)", "filled", areas[is_filled], is_filled),
     ]
     notes = tuple(
-        f"{name}: {len(sizes)} {kind} of {sizes.sum():.3g} km² in all were {fate}, being "
-        f"narrower than the cells. Cells of size {_keeping_size(widths[is_lost].max()):.2g} would "
-        "keep the widest. Lower domain.size to keep more."
+        weighed(
+            f"{name}: {len(sizes)} {kind} of {sizes.sum():.3g} km² in all were {fate}, being "
+            "narrower than the cells.",
+            sizes.sum() / outline.area,
+            f"Cells of size {_keeping_size(widths[is_lost].max()):.2g} would keep the widest. "
+            "Lower domain.size to keep more.",
+        )
         for kind, fate, sizes, is_lost in losses
         if sizes.sum() > _UNNOTED_LOSS * outline.area
     )

@@ -22,6 +22,9 @@ _TRIES = 4
 # The point that mends a sliver is this far from its shortest side, in lengths of that side. Less
 # makes a smaller cell on that side, and more makes a sharper one.
 _STEINER_HEIGHT = 1.2
+# Such a point must be this far from all else, in the same lengths. Less mends more slivers, and may
+# make worse ones.
+_ROOM = 0.01
 
 type SizeAt = Callable[[Floats], float] | None
 
@@ -51,14 +54,17 @@ def triangulated(sketch: Sketch, coast: Rings, size: float, size_at: SizeAt) -> 
         is_sliver = angles.min(axis=1) < _SLIVER
         if not is_sliver.any():
             break
-        added = _steiner_points(corners[is_sliver], angles[is_sliver])
+        wanted, spans = _steiner_points(corners[is_sliver], angles[is_sliver])
+        is_ashore = shapely.contains_xy(coast.shape, wanted)
+        added = _with_room(wanted[is_ashore], _ROOM * spans[is_ashore], sketch, steiner_points)
+        if not len(added):
+            break
         steiner_points = np.concatenate([steiner_points, added])
-        steiner_points = steiner_points[shapely.contains_xy(coast.shape, steiner_points)]
     return max(attempts, key=lambda attempt: attempt[0])[1]
 
 
-def _steiner_points(corners: Any, angles: Floats) -> Floats:
-    """Return a point for each sliver that makes a well shaped cell with its shortest side.
+def _steiner_points(corners: Any, angles: Floats) -> tuple[Floats, Floats]:
+    """Return a point for each sliver that makes a good cell with its shortest side, and its length.
 
     Each row holds a sliver's corners as complex numbers, or its angles at those.
     """
@@ -68,7 +74,19 @@ def _steiner_points(corners: Any, angles: Floats) -> Floats:
     midpoint = (one + other) / 2
     normal = 1j * (other - one)
     towards_apex = np.sign(((apex - midpoint) / normal).real)
-    return as_pairs(midpoint + _STEINER_HEIGHT * normal * towards_apex)
+    return as_pairs(midpoint + _STEINER_HEIGHT * normal * towards_apex), np.abs(normal)
+
+
+def _with_room(points: Floats, radii: Floats, sketch: Sketch, earlier: Floats) -> Floats:
+    """Keep the points that have no edge, no earlier point and no kept one within their radii.
+
+    Gmsh may never end if it is given one point twice, or a point on an edge.
+    """
+    tree = shapely.STRtree(np.r_[shapely.linestrings(sketch.ends), shapely.points(earlier)])
+    places = shapely.points(points)
+    crowded, _ = tree.query(places, "dwithin", distance=radii)
+    one, other = shapely.STRtree(places).query(places, "dwithin", distance=radii)
+    return np.delete(points, np.r_[crowded, np.maximum(one, other)[one != other]], axis=0)
 
 
 def _require_fit(mesh: Mesh, sketch: Sketch, coast: Rings, area: float) -> None:

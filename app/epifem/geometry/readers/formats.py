@@ -1,4 +1,4 @@
-"""Readers of XDMF and Exodus II files through meshio, which keep whatever names a mesh's parts have.
+"""Readers of XDMF and Exodus II files through meshio, which keep the names of a mesh's parts.
 
 Each reader takes the `path` of a file, and returns its `Content`. It raises a `MeshingError` if
 the file is damaged, or has cells of a kind that cannot be used.
@@ -156,7 +156,9 @@ def _read_grid(path: Path) -> Content:
     mesh = meshio.xdmf.read(str(path))
     blocks = [_block(cells) for cells in mesh.cells]
     ends = np.cumsum([len(block.nodes) for block in blocks])
-    numbered = [(b, np.arange(end - len(b.nodes), end)) for b, end in zip(blocks, ends, strict=True)]
+    numbered = [
+        (b, np.arange(end - len(b.nodes), end)) for b, end in zip(blocks, ends, strict=True)
+    ]
     arrays = {name: np.concatenate(by_block) for name, by_block in mesh.cell_data.items()}
     return _in_space(mesh.points), [*blocks, *labelled_blocks(numbered, arrays, mesh.field_data)]
 

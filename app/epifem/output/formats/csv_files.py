@@ -9,6 +9,7 @@ from epifem.analyses.products import Columns
 from epifem.output.folder.folder import Folder
 from epifem.output.folder.writing import write_whole
 from epifem.parallel import on_root
+from epifem.study.study import Study
 
 # The fields of a result that hold a complex number as [real, imaginary].
 _COMPLEX_FIELDS = ("eigenvalue", "multiplier")
@@ -21,6 +22,12 @@ def csv_lines(rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
+
+
+def date_cell(study: Study, t: float) -> dict[str, str]:
+    """Return the last cell of a row for the time `t`, under its heading, if a `study` has dates."""
+    calendar = study.time.calendar
+    return {"date": calendar.written(t, study.output.has_clock)} if calendar.start else {}
 
 
 def write_table(folder: Folder, name: str, columns: Columns) -> None:

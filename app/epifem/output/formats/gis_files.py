@@ -195,6 +195,17 @@ def _write_roads(path: Path, fields: Fields, plane: Plane) -> None:
     on_root(space.comm, lambda: write_whole(path, _feature_collection(edges_by_rank)))
 
 
+def _line(ends: Any) -> dict[str, Any]:
+    """Return the GeoJSON of an edge. RFC 7946 has one that crosses the date line cut in two."""
+    (west_lon, west_lat), (east_lon, east_lat) = ends  # in rising order of longitude
+    if east_lon - west_lon <= 180:
+        return {"type": "LineString", "coordinates": ends}
+    share = (180 - east_lon) / ((west_lon + 360 - east_lon) or 1)
+    lat = round(east_lat + share * (west_lat - east_lat), _DECIMALS)
+    halves = [[ends[1], [180.0, lat]], [[-180.0, lat], ends[0]]]
+    return {"type": "MultiLineString", "coordinates": [h for h in halves if h[0] != h[1]]}
+
+
 def _finite_or_null(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
@@ -206,7 +217,7 @@ def _feature_collection(edges_by_rank: list[list[_RoadEdge]]) -> str:
         {
             "type": "Feature",
             "properties": properties,
-            "geometry": {"type": "LineString", "coordinates": ends},
+            "geometry": _line(ends),
         }
         for _, ends, properties in sorted(edges, key=lambda edge: edge[:2])
     )

@@ -27,14 +27,28 @@ def _wanted(value: Any) -> tuple[Any, ...]:
 def _day(value: Any) -> str:
     """Accept a date, with or without quotes, and return it as text."""
     if not isinstance(value, str | date):
-        raise fault(f'must be a date, as in "2024-03-31", but is {described(value)}.')
+        raise fault(f"must be a date, as in 2024-03-31, but is {described(value)}.")
     return str(value)
 
 
-class RasterSection(StudySection):
-    """A parameter of this kind takes its values from a raster."""
+def _moments(value: Any) -> list[Written]:
+    """Accept a list of times, with each date as its text."""
+    items = value if isinstance(value, list) else [value]
+    return [str(item) if isinstance(item, date) else checked_formula(item) for item in items]
 
-    raster: str = Field(description="A GeoTIFF or an ESRI ASCII grid, relative to this file.")
+
+Day = Annotated[str, PlainValidator(_day)]
+
+
+class RasterSection(StudySection):
+    """A parameter of this kind takes its values from a raster, or from a stack of them in time."""
+
+    raster: str = Field(
+        description="A GeoTIFF, an ESRI ASCII grid or a NetCDF file, relative to this file."
+    )
+    variable: str | None = Field(
+        default=None, description="The variable of a NetCDF file to read, if there are several."
+    )
     band: int | None = Field(
         default=None, description="The band to read, from 1, if there are several."
     )
@@ -46,6 +60,22 @@ class RasterSection(StudySection):
     )
     fill: Formula | None = Field(
         default=None, description='The value where there are no data: a number, or "nearest".'
+    )
+    nodata: Formula | None = Field(
+        default=None, description="A pixel's number that marks a gap, if the file does not say so."
+    )
+    per: str | None = Field(
+        default=None, description='"pixel" for counts, which are divided by the area of a pixel.'
+    )
+    times: Annotated[list[Written], PlainValidator(_moments)] | None = Field(
+        default=None, description="The time of each band, for a map that changes."
+    )
+    interpolate: str = Field(default="linear", description='Between times: "linear" or "step".')
+    unit: str | None = Field(
+        default=None, description="The unit in which its dates count. The default is time.unit."
+    )
+    start: Day | None = Field(
+        default=None, description="The date of t = 0. The default is time.start, or its first date."
     )
 
 
@@ -77,8 +107,8 @@ class SeriesSection(StudySection):
         default=None,
         description='The unit in which dates count: "hour", "day", "week", "month" or "year".',
     )
-    start: Annotated[str, PlainValidator(_day)] | None = Field(
-        default=None, description="The date of t = 0. The default is the first date."
+    start: Day | None = Field(
+        default=None, description="The date of t = 0. The default is time.start, or its first date."
     )
     fill: Formula | None = Field(default=None, description="The value of a blank cell.")
 
@@ -129,8 +159,9 @@ class LayerSection(FeaturesSection):
     """A table [layers.NAME] gives shapes that formulas can ask about."""
 
     file: str | None = Field(
-        default=None, description="GIS points, lines or polygons, relative to this file."
+        default=None, description="A GIS file, or a CSV file of points, relative to this file."
     )
+    key: str | None = Field(default=None, description="The column that names each feature.")
     points: list[Place] | None = Field(
         default=None, description="The corners of a polygon, or one point."
     )

@@ -1,13 +1,20 @@
 """The keys that say how long and how finely to solve, and what to record."""
 
-from pydantic import Field
+from typing import Annotated, Any
 
+from pydantic import Field, PlainValidator, TypeAdapter
+
+from epifem.study.schema.data_keys import Day
 from epifem.study.schema.kinds_of_value import Formula, Place, StudySection, Vector
 
 
 class TimeSection(StudySection):
     """The table [time] gives the span of a run and the control of its steps."""
 
+    start: Day | None = Field(default=None, description="The date of t = 0.")
+    unit: str | None = Field(
+        default=None, description='The unit of t: "hour", "day", "week", "month" or "year".'
+    )
     end: Formula | None = Field(default=None, description="The time at which a run stops.")
     period: Formula | None = Field(
         default=None, description="The time after which growth, coefficients and events repeat."
@@ -35,13 +42,24 @@ class FrontSection(StudySection):
     level: Formula = Field(description="The density at which the front has arrived.")
 
 
+_NAMED_PLACES = TypeAdapter(dict[str, Place])
+
+
+def _probes(value: Any) -> Any:
+    """Accept the name of a layer, or a table of named points."""
+    return value if isinstance(value, str) else _NAMED_PLACES.validate_python(value, strict=True)
+
+
 class OutputSection(StudySection):
     """The table [output] says what a run records."""
 
-    every: Formula | None = Field(default=None, description="The time between outputs.")
+    every: Formula | None = Field(
+        default=None, description='The time between outputs, or "month" or "year" by the calendar.'
+    )
     times: Vector | None = Field(default=None, description="The times of the outputs.")
-    probes: dict[str, Place] = Field(
-        default={}, description="Named points at which to record every compartment."
+    probes: Annotated[dict[str, Place] | str, PlainValidator(_probes)] = Field(
+        default={},
+        description="Named points at which to record every compartment, or a layer of them.",
     )
     integrals: dict[str, Formula] = Field(
         default={}, description="Named formulas to integrate over the habitat."

@@ -1,0 +1,1 @@
+"""The formats of rasters, and how their pixels lie on a habitat."""

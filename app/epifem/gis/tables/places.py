@@ -1,0 +1,92 @@
+"""Reading a CSV file of points, such as clinics, as a table of features."""
+
+import numpy as np
+import shapely
+
+from epifem.arrays import Floats
+from epifem.ceilings import MAX_PLACES
+from epifem.gis.attributes import FeatureTable
+from epifem.gis.gaps import is_missing
+from epifem.gis.local import LocalFile, Unusable, shown
+from epifem.gis.plane import LON_LAT, Plane, fits_lon_lat, is_geographic
+from epifem.gis.tables.numerals import numbers
+from epifem.gis.tables.sheet import Sheet, columns_named, read_sheet
+
+# The usual names of the columns of a point's first coordinate, and of its second.
+_DEGREES = (
+    ("lon", "longitude", "long", "lng", "decimalLongitude"),
+    ("lat", "latitude", "decimalLatitude"),
+)
+_LENGTHS = (("x", "easting"), ("y", "northing"))
+# Columns x and y may be in degrees if they would then lie within so many km of a map's middle.
+_NEAR_MAP = 1000
+
+
+def read_places(
+    file: LocalFile, crs: str | None, plane: Plane | None
+) -> tuple[FeatureTable, tuple[str, ...]]:
+    """Return the points in a CSV `file`, with all its columns as text, and any notes.
+
+    On a map, which has a `plane`, the columns lon and lat are taken, or else x and y. Those are in
+    the system `crs`, or with none in km on the plane. On any other habitat only x and y will do.
+    """
+    text = file.text()
+    if text.count("\n") > MAX_PLACES:
+        raise Unusable(f"has over {MAX_PLACES} rows. Count its points in a raster instead.")
+    sheet = read_sheet(text, (*_DEGREES[0], *_LENGTHS[0]))
+    degrees, lengths = (_pair(sheet, names) if sheet else None for names in (_DEGREES, _LENGTHS))
+    if degrees and not lengths and not plane:
+        raise Unusable("has lon and lat, but the habitat is not a map. Give x and y instead.")
+    is_projected = not plane or (crs is not None and not is_geographic(crs))
+    pair = (lengths or degrees) if is_projected else (degrees or lengths)
+    if not sheet or not pair:
+        raise Unusable("has no columns lon and lat, or x and y. Name them so, above the points.")
+    points = np.column_stack([_coordinates(sheet, column) for column in pair])
+    is_placed = ~np.isnan(points).any(axis=1)
+    rows = list(zip(*sheet.columns, strict=True))
+    declared = None
+    if plane and crs is None:
+        declared = LON_LAT if pair == degrees else _plane_of(points[is_placed], plane)
+    attributes = (dict(zip(sheet.names, rows[k], strict=True)) for k in np.flatnonzero(is_placed))
+    table = FeatureTable.of(shapely.points(points[is_placed]), attributes, declared)
+    lines = [sheet.lines[k] for k in np.flatnonzero(~is_placed)]
+    if not lines:
+        return table, ()
+    problem = f"has no place in {len(lines)} row(s), from line {lines[0]}"
+    return table, (f"{file.path.name} {problem}, which are left out.",)
+
+
+def _pair(sheet: Sheet, names: tuple[tuple[str, ...], ...]) -> tuple[int, ...] | None:
+    """Return the columns of the two coordinates, given the usual names of each, or else None."""
+    found = [[k for name in usual for k in columns_named(sheet.names, name)] for usual in names]
+    if not all(found):
+        return None
+    for columns in found:
+        if len(columns) > 1:
+            rivals = " and ".join(f'"{shown(sheet.names[k])}"' for k in columns)
+            raise Unusable(f"has the columns {rivals} for one coordinate. Rename all but one.")
+    return tuple(columns[0] for columns in found)
+
+
+def _coordinates(sheet: Sheet, column: int) -> Floats:
+    """Read one column of numbers, with NaN for a blank."""
+    values = numbers(sheet, column, has_thousands=False)
+    for line, cell, value in zip(sheet.lines, sheet.columns[column], values, strict=True):
+        if value is None and not is_missing(cell):
+            raise Unusable(
+                f'has "{shown(cell)}" in line {line}, where a coordinate belongs. Write it as a '
+                "plain number, such as -72.68."
+            )
+    return np.array(values, float)
+
+
+def _plane_of(points: Floats, plane: Plane) -> str:
+    """Return the system of a map's plane, for x and y that cannot be meant as degrees."""
+    if len(points) and fits_lon_lat(points):
+        distances = np.linalg.norm(plane.project(points), axis=1)
+        if np.median(distances) < _NEAR_MAP:
+            raise Unusable(
+                "has columns x and y, which may be in degrees or in km from the middle of the map. "
+                f'Call them lon and lat, or else add crs = "{plane.crs()}".'
+            )
+    return plane.crs()
