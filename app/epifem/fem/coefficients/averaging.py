@@ -18,10 +18,11 @@ from sympy import Expr
 from epifem.arrays import Floats
 from epifem.fem.coefficients import piece_quadrature
 from epifem.fem.coefficients.piece_quadrature import PieceSamples
+from epifem.fem.coefficients.stack_means import StackMeans
 from epifem.fem.space.space import Space
 from epifem.formulas.coefficient import Coefficient
 from epifem.formulas.evaluate import evaluate
-from epifem.formulas.lookups import Patchy, sources
+from epifem.formulas.lookups import Patchy, Stacked, sources
 from epifem.formulas.symbols import REFERENCE
 
 # How many results of each kind a space remembers. More saves time in sweeps, and costs memory.
@@ -29,6 +30,7 @@ _CACHE_SIZES = {
     "means": 24,
     "fragments": 4,
     "values": 8,
+    "stacks": 16,
 }
 
 
@@ -39,23 +41,22 @@ class _Averages(NamedTuple):
     ranges: Floats
 
 
-def around_nodes(space: Space, coefficient: Coefficient) -> dict[Expr, Floats]:
+def around_nodes(space: Space, coefficient: Coefficient, t: float) -> dict[Expr, Floats]:
     """Average each of a `coefficient`'s patches around each node of each cell of a `space`.
 
     Each array of the result has a row for each cell, and a column for each of its nodes.
     """
     shares = space.element.piece_shares.T
     return {
-        patch: _mixed(_averages(space, coefficient, patch).means, shares)
-        for patch in coefficient.patches
+        patch: _mixed(_means(space, coefficient, patch, t), shares) for patch in coefficient.patches
     }
 
 
-def over_cells(space: Space, coefficient: Coefficient) -> dict[Expr, Floats]:
+def over_cells(space: Space, coefficient: Coefficient, t: float) -> dict[Expr, Floats]:
     """Average each of a `coefficient`'s patches over each cell of a `space`, as one column."""
     piece_sizes = space.element.weights @ space.element.piece_shares
     return {
-        patch: _mixed(_averages(space, coefficient, patch).means, piece_sizes[:, None])
+        patch: _mixed(_means(space, coefficient, patch, t), piece_sizes[:, None])
         for patch in coefficient.patches
     }
 
@@ -70,6 +71,30 @@ def _mixed(means: Floats, shares: Floats) -> Floats:
     lowest = means.min(axis=1, keepdims=True)
     highest = means.max(axis=1, keepdims=True)
     return np.clip(means @ shares, lowest, highest)
+
+
+def _means(space: Space, coefficient: Coefficient, patch: Expr, t: float) -> Floats:
+    """Average a patch over each piece of each cell. Only a stack of maps depends on the time."""
+    if not isinstance(patch, Stacked):
+        return _averages(space, coefficient, patch).means
+    arguments = coefficient.arguments(t, np.empty((0, 2)))
+    x, y, position = patch.args
+    constants = {s: arguments[s] for s in (x.free_symbols | y.free_symbols) - {*REFERENCE}}
+
+    def placed(samples: PieceSamples) -> PieceSamples:  # a cross-section may lie along y
+        known = dict(zip(REFERENCE, samples.points.T, strict=True)) | constants
+        places = np.broadcast_arrays(evaluate(x, known), evaluate(y, known), samples.weights)
+        return samples._replace(points=np.column_stack(places[:2]))
+
+    def prepare() -> StackMeans:
+        pieces = np.pad(space.all_points, ((0, 0), (0, 2 - space.dimension)))[space.pieces]
+        samples = map(placed, _samples(space, pieces, [patch.source]))
+        return StackMeans(patch.source, len(pieces), samples)
+
+    stack = _remembered(space, "stacks", (patch.source, x, y, *constants.values()), prepare)
+    numbers, weights = patch.mixture(evaluate(position, arguments))
+    means = stack.mixed(numbers.tolist(), weights.tolist())
+    return means.reshape(len(space.cell_nodes), len(space.element.pieces))
 
 
 def _averages(space: Space, coefficient: Coefficient, part: Expr) -> _Averages:

@@ -43,7 +43,7 @@ def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None 
     if not (coefficient.jumps or coefficient.patches):
         return sampled(space, coefficient, t)
     points = space.all_points[space.cell_nodes]
-    means = around_nodes(space, coefficient)
+    means = around_nodes(space, coefficient, t)
     parts, is_crossed = _jumping_parts(space, coefficient, t, points, means)
     values = np.array(coefficient.at(t, points, parts))
     # A mixture must not leave the range of the values that the formula really takes in the cell.
@@ -97,7 +97,7 @@ def in_cells(
     Returns:
         The values, with a row for each cell and a column for each point.
     """
-    means = over_cells(space, coefficient)
+    means = over_cells(space, coefficient, t)
     points = space.place(reference)
     if not coefficient.jumps:
         return coefficient.at(t, points, {**state, **_one_sided(space, coefficient, t, means)})

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from epifem.arrays import Floats, Mask
-from epifem.data.surfaces import Raster
+from epifem.data.pixel_maps import Raster
 from epifem.formulas.lookups import Patchy, sources
 from epifem.geometry.barriers.diffusivity import MILD, STRONG, Diffusivity
 from epifem.geometry.barriers.lining import lining

@@ -15,7 +15,7 @@ from scipy import ndimage
 from sympy import Symbol
 
 from epifem.arrays import Floats, Mask
-from epifem.data.surfaces import Raster
+from epifem.data.pixel_maps import Raster
 from epifem.formulas.lookups import Patchy
 from epifem.formulas.symbols import varies_in_space
 from epifem.geometry.barriers.diffusivity import MILD, STRONG, Diffusivity
