@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 from epifem.analyses.products import Product, fields_among
 from epifem.errors import StudyError
+from epifem.remarks import is_remark
 
 
 class View(Protocol):
@@ -28,6 +29,7 @@ class Result:
     Attributes:
         folder: The results folder, if one was written.
         warnings: What the user should know before trusting the result.
+        remarks: The changes to the input that are too small to be warnings, if there are any.
         report: The path of report.html, if it was written.
         products: The tables, fields and meshes that go with the numbers, by name.
         left_out: The attributes that do not apply to this study, and so are not in the JSON.
@@ -36,10 +38,19 @@ class Result:
 
     folder: str | None = None
     warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] | None = field(default=None, metadata={"optional": True})
     report: str | None = field(default=None, metadata={"optional": True})
     products: Mapping[str, Product] = field(default_factory=dict, repr=False)
     left_out: tuple[str, ...] = field(default=(), repr=False)
     view: View | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        """Take the remarks out of the warnings, among which the analyses pass them on."""
+        if remarks := tuple(filter(is_remark, self.warnings)):
+            object.__setattr__(self, "remarks", (*(self.remarks or ()), *remarks))
+            object.__setattr__(
+                self, "warnings", tuple(w for w in self.warnings if w not in remarks)
+            )
 
     def as_dict(self) -> dict[str, Any]:
         """Return the JSON object, with the fields that all commands share at its end."""

@@ -40,6 +40,7 @@ def provenance(summary: Summary) -> Iterator[Block]:
         yield Table([label for label, _ in rows], [[value for _, value in rows]])
     if versions := summary.get("versions"):
         yield Table(list(versions), [list(versions.values())])
+    yield from map(Text, summary.get("remarks", ()))
     if "map" in summary:
         yield Text(f"Lengths are in km, on the plane {summary['map']['crs']}")
 
