@@ -62,7 +62,7 @@ def check(problem: Problem, latex: bool = False) -> CheckResult:
         notes = problem.notes(0)
         if study.time.period is not None:  # this refuses formulas that do not repeat with it
             regime_of(problem.model, study.time.period, points)
-        _check_initial_state(problem)
+        check_initial_state(problem)
     check_marking(Samples(problem.model, points, (0.0, study.time.end or 1.0)))
     shown = display(model, dimension, latex)
     return CheckResult(
@@ -77,7 +77,7 @@ def check(problem: Problem, latex: bool = False) -> CheckResult:
     )
 
 
-def _check_initial_state(problem: Problem) -> None:
+def check_initial_state(problem: Problem) -> None:
     """Evaluate the rates and the outputs at t = 0 on the first mesh, which refuses faulty ones."""
     with problem.system_on(problem.meshes.space(0)) as system:
         initial = problem.initial(system)
