@@ -11,7 +11,7 @@ from epifem.model.absorbing_layer import has_layer
 from epifem.output.arguments import Progress
 from epifem.output.folder.folder import Folder
 from epifem.output.folder.writing import append, write_whole
-from epifem.output.formats.csv_files import csv_lines
+from epifem.output.formats.csv_files import csv_lines, date_cell
 from epifem.output.formats.paraview import ParaViewSeries
 from epifem.parallel import on_root
 
@@ -79,7 +79,8 @@ class Recorder:
         }
         if snapshot.front is not None:
             rows["front.csv"] = {"position": "" if math.isnan(snapshot.front) else snapshot.front}
-        return {self._folder.path / name: {"t": snapshot.t, **row} for name, row in rows.items()}
+        t, date = {"t": snapshot.t}, date_cell(self._folder.study, snapshot.t)
+        return {self._folder.path / name: {**t, **row, **date} for name, row in rows.items()}
 
 
 class Reporter:

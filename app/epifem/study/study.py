@@ -185,7 +185,7 @@ def require_compartments(study: Study) -> None:
 
 def resolved_toml(study: Study, folder: Path) -> str:
     """Write a study as one self-contained TOML text, with paths that work from a `folder`."""
-    content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.content)
+    content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.written)
     content.get("model", {}).pop("use", None)
     for (*tables, last), path in study.inputs.paths.items():
         table: Any = content

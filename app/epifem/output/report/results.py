@@ -78,7 +78,9 @@ def read_results(folder: Path) -> Results:
     for product in command.products:
         if isinstance(product, TableProduct):
             path = folder / f"{product.name}.csv"
-            if columns := _read_table(path, product.columns, is_finished):
+            if columns := _read_table(
+                path, product.columns, is_finished, "start" in study.get("time", {})
+            ):
                 tables[product.name] = columns
         elif isinstance(product, MeshProduct):
             mesh = _read_mesh(folder / "mesh.msh")
@@ -115,7 +117,9 @@ def _unfinished_command(folder: Path) -> str | None:
     return None
 
 
-def _read_table(path: Path, required: Collection[str], is_finished: bool) -> Columns:
+def _read_table(
+    path: Path, required: Collection[str], is_finished: bool, is_dated: bool
+) -> Columns:
     """Read a CSV file's columns, which a spreadsheet may have padded. A missing file has none."""
     if not path.is_file():
         return {}
@@ -126,6 +130,8 @@ def _read_table(path: Path, required: Collection[str], is_finished: bool) -> Col
         rows = [row for row in csv.reader(lines, skipinitialspace=True) if any(row)]
         if len(rows) < 2:
             return {}
+        if is_dated and "date" in rows[0]:
+            rows = [row[: rows[0].index("date")] for row in rows]
         values = np.array([[float(cell or "nan") for cell in row] for row in rows[1:]])
         columns = {name: column for name, column in zip(rows[0], values.T, strict=True) if name}
     except (ValueError, csv.Error):

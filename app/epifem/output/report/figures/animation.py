@@ -15,6 +15,7 @@ from epifem.output.report.figures.maps import (
     draw_field,
     map_panels,
 )
+from epifem.output.report.figures.time_axes import when
 from epifem.output.report.style import label
 
 _DPI = 140  # more would be sharper, but the page embeds every frame
@@ -64,7 +65,7 @@ def _images(scenes: Sequence[Scene], names: Sequence[str], window: Window) -> li
             # The field has covered the axes' frame and the scale bar.
             for fixture in (*axes.spines.values(), *axes.artists):
                 axes.draw_artist(fixture)
-        clock.set(text=f"$t$ = {scene.t:.4g}", alpha=1)
+        clock.set(text=when(scene.t), alpha=1)
         figure.draw_artist(clock)
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     return images

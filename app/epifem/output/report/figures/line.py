@@ -14,6 +14,7 @@ from mpl_toolkits.mplot3d import Axes3D
 
 from epifem.arrays import Floats
 from epifem.output.report.figures.curves import hide_rounding, legend
+from epifem.output.report.figures.time_axes import when
 from epifem.output.report.frames import Frame, Frames
 from epifem.output.report.style import (
     AMOUNTS,
@@ -149,7 +150,7 @@ def profiles(frames: Sequence[Frame], names: Sequence[str]) -> Chart:
     for axes, name in zip(all_axes, names, strict=True):
         for frame, colour in zip(frames, colours, strict=True):
             style = {"color": colour, "linestyle": "-"} if len(frames) > 1 else {}
-            axes.plot(*profile(frame, name), label=f"$t$ = {frame.t:.4g}", **style)
+            axes.plot(*profile(frame, name), label=when(frame.t), **style)
         axes.set(xlabel="$x$", ylabel=label(name))
         hide_rounding(axes, *(frame.values[name] for frame in frames))
     if len(frames) > 1:

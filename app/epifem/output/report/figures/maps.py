@@ -22,6 +22,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from epifem.arrays import Floats
+from epifem.output.report.figures.time_axes import when
 from epifem.output.report.frames import Frame
 from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, label, value_range
 
@@ -248,7 +249,7 @@ def snapshots(scenes: Sequence[Scene], name: str, window: Window) -> Chart:
     colours = common_colours(scenes, name)
     for axes, scene in zip(all_axes, scenes, strict=True):
         draw_field(axes, scene, name, window, colours)
-        axes.set_title(f"$t$ = {scene.t:.4g}", pad=3)
+        axes.set_title(when(scene.t), pad=3)
     colour_bar(figure, all_axes, colours, label(name))
     return figure
 
