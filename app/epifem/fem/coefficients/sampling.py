@@ -204,10 +204,12 @@ def _jumping_parts(
     `points` are the nodes of each cell, and `means` are the values of the patches there. Return
     those together with the parts' values, and which cells the jump of a comparison crosses.
     """
-    on_nodes = coefficient.arguments(t, points)
-    inside_cells = coefficient.arguments(t, nudged_inward(points))
     parts = dict(means)
     is_crossed = np.zeros(len(points), bool)
+    if not coefficient.jumps:
+        return parts, is_crossed
+    on_nodes = coefficient.arguments(t, points)
+    inside_cells = coefficient.arguments(t, nudged_inward(points))
     for jump in coefficient.jumps:  # inner ones come first, and outer ones use their values
         if isinstance(jump, Floor | Mod):
             parts[jump] = evaluate(jump, {**inside_cells, **means})
