@@ -42,15 +42,33 @@ def through_gdal(path, shape, crs="EPSG:4326", **options):
 
 
 def geotiff(path, values, box, crs=None, nodata=None):
-    """Rows of pixels, the top one first, over the box (left, bottom, right, top)."""
+    """Rows of pixels, the top one first, over the box (left, bottom, right, top), by band."""
     prepare_gdal()
     import rasterio
 
-    values = np.asarray(values)
-    rows, columns = values.shape
+    values = np.array(values, ndmin=3)
+    count, rows, columns = values.shape
     frame = rasterio.transform.from_bounds(*box, columns, rows)
-    with rasterio.open(path, "w", "GTiff", columns, rows, 1, crs, frame, values.dtype, nodata) as f:
-        f.write(values, 1)
+    with rasterio.open(
+        path, "w", "GTiff", columns, rows, count, crs, frame, values.dtype, nodata
+    ) as f:
+        f.write(values)
+    return str(path)
+
+
+def netcdf(path, values, coordinates, attributes=None, **variable_attributes):
+    """A variable k along some named `coordinates`, each of which may have `attributes`."""
+    import netCDF4
+
+    values = np.asarray(values)
+    with netCDF4.Dataset(path, "w") as file:
+        for name, numbers in coordinates.items():
+            file.createDimension(name, len(numbers))
+            file.createVariable(name, np.asarray(numbers).dtype, name)[:] = numbers
+            file[name].setncatts((attributes or {}).get(name, {}))
+        gap = variable_attributes.pop("gap", None)
+        file.createVariable("k", values.dtype, tuple(coordinates), fill_value=gap)[:] = values
+        file["k"].setncatts(variable_attributes)
     return str(path)
 
 

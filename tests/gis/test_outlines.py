@@ -135,12 +135,13 @@ def test_where_picks_features_and_suggests_a_value(tmp_path):
     rows = [{"name": n, "code": f"0{k}", "wet": k > 0} for k, n in enumerate(("Aa", "Zürich", "C"))]
     file, one = geojson(tmp_path / "a.geojson", *boxes, rows=rows), true_area(boxes[0])
     choices = [({"name": "Zu\u0308rich"}, 1), ({"code": [0, 2]}, 2), ({"wet": False}, 1), ({}, 3)]
+    choices.append(({"NAME": "C"}, 1))
     for where, count in choices:
         assert land(file, where=where).outline.area == pytest.approx(count * one, rel=1e-5)
     with pytest.raises(epifem.StudyError, match='Did you mean "Zürich"'):
         land(file, where={"name": "Zurich"})
-    with pytest.raises(epifem.StudyError, match=r'no column "NAME". Did you mean "name"'):
-        land(file, where={"NAME": "C"})
+    with pytest.raises(epifem.StudyError, match=r'no column "names". Did you mean "name"'):
+        land(file, where={"names": "C"})
 
 
 def test_bow_tie_is_repaired_to_two_triangles_with_a_notice(tmp_path):

@@ -16,8 +16,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 # The start of a number or of a date such as "Friday, March 1, 2024", or a month such as "Mar-24".
 _TIME = re.compile(
-    rf"'?[-+−.,]?\d|([a-z]+, )?[a-z]+\.?[- /]?(\d\d?[a-z]*[-,/ ] ?)?\d{{4}}"
-    rf"|[a-z]+day,? \d|{_MONTH}([- /]\d\d?)*$",
+    rf"'?[-+−.,]?\d|[a-z]+\.?[- /]?(\d\d?[a-z]*[-,/ ] ?)?\d{{4}}"
+    rf"|(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? (\d|{_MONTH} \d)|{_MONTH}([- /]\d\d?)*$",
     re.IGNORECASE,
 )
 _YEAR = r"(?:19|20)\d\d"

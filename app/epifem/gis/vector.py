@@ -5,7 +5,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
@@ -15,7 +15,6 @@ from xml.parsers import expat
 import numpy as np
 import shapely
 
-from epifem.decoding import decoded
 from epifem.errors import suggestion
 from epifem.gis.attributes import FeatureTable
 from epifem.gis.geojson import read_geojson
@@ -25,7 +24,6 @@ MAX_UNZIPPED_BYTES = 4_000_000_000  # of a member of an archive: more would risk
 _REMEMBERED_TABLES = 8  # more save reading, and cost memory
 
 _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")  # the other files of a Shapefile
-_LATIN_1 = "ISO-8859-1"  # what pyogrio assumes of a Shapefile that declares no encoding
 _LIKELIEST_FIRST = (".shp", ".gpkg", ".kml", ".geojson", ".json")  # kinds of map in an archive
 
 # What the headers of the binary formats hold.
@@ -126,25 +124,15 @@ def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
 
 
 def _read_layer(path: Path, name: str) -> Any:
-    """Read one layer with pyogrio. A Shapefile may declare the wrong encoding, or none.
+    """Read one layer with pyogrio. A Shapefile often declares the wrong encoding, or none."""
+    from pyogrio.raw import read
 
-    Its texts are then taken as they are, which Latin-1 does, and decoded like any other file's.
-    """
-    import pyogrio
-
-    try:
-        layer = pyogrio.raw.read(path, name, force_2d=True)
-        if path.suffix != ".shp" or layer[0]["encoding"] != _LATIN_1:
-            return layer
-    except UnicodeError:
-        if path.suffix != ".shp":
-            raise
-    about, ids, wkb, columns = pyogrio.raw.read(path, name, force_2d=True, encoding=_LATIN_1)
-
-    def mended(cells: Any) -> list[Any]:
-        return [decoded(c.encode(_LATIN_1)) if isinstance(c, str) else c for c in cells]
-
-    return about | {"fields": mended(about["fields"])}, ids, wkb, list(map(mended, columns))
+    if path.suffix != ".shp":
+        return read(path, name, force_2d=True)
+    for encoding in ("UTF-8", None):  # other bytes are seldom valid UTF-8. None is the declared one
+        with suppress(UnicodeError):
+            return read(path, name, force_2d=True, encoding=encoding)
+    return read(path, name, force_2d=True, encoding="CP1252")
 
 
 def _is_cut_short(shapefile: Path) -> bool:

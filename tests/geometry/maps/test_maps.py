@@ -58,8 +58,12 @@ def test_specks_are_dropped_with_their_area_and_holes_are_named(tmp_path):
     result = epifem.mesh({"domain": {"file": file, "size": 5}})
     assert result.measure == pytest.approx(true_area((COUNTY - lake) | island), rel=1e-5)
     assert result.boundaries["holes"] == pytest.approx(GEOD.geometry_length(lake) / 1e3, rel=1e-3)
-    assert f"1 island(s) of {true_area(rock):.3g} km²" in result.warnings[0]
-    assert f"1 hole(s) of {true_area(pond):.3g} km²" in result.warnings[1]
+    assert f"1 island(s) of {true_area(rock):.3g} km²" in result.remarks[0]
+    assert f"1 hole(s) of {true_area(pond):.3g} km²" in result.remarks[1]
+    assert result.warnings == ()
+    reef = shapely.box(8.7, 47, 8.702, 47.015)  # over a ten-thousandth of the land
+    larger = epifem.mesh({"domain": {"file": geojson(file, COUNTY, reef), "size": 5}})
+    assert f"1 island(s) of {true_area(reef):.3g} km²" in larger.warnings[0]
 
 
 def test_roads_are_clipped_and_joined_where_they_cross_or_nearly_meet(tmp_path):

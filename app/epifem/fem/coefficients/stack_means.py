@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from epifem.arrays import Floats
 from epifem.fem.coefficients.piece_quadrature import PieceSamples
@@ -25,6 +24,8 @@ class StackMeans:
     """What averages the maps of a `stack` over a number of `pieces`, by some `samples` of them."""
 
     def __init__(self, stack: Any, pieces: int, samples: Iterable[PieceSamples]) -> None:
+        from scipy.sparse import coo_array, csr_array  # slow to import, and only a stack needs it
+
         shape = (pieces, 2 * stack.window.stored.size)  # with the numbers of places off the window
         weights = csr_array(shape)
         for piece, points, weight in samples:

@@ -40,8 +40,12 @@ _MOST_DROPPED = 2e-4
 _SPECK = 0.05
 # A loss below this share of the area is the rounding of a projection, and gets no note.
 _UNNOTED_LOSS = 1e-12
-# Rings that touch are parted by shrinking the land by this many tolerances.
-_PARTING = 1e-3
+# Rings that touch, or all but do, are parted by shrinking the land. These numbers of tolerances are
+# tried in turn. Nothing passes through a point, so that cuts no way that was open.
+_PARTINGS = (0, 1e-3, 1e-5)
+# No point may be within this many tolerances of another edge. At a distance that is lost in
+# rounding, Gmsh fails or never ends.
+_LEAST_CLEARANCE = 1e-7
 
 # Raising any of the next five gives better shaped cells, and moves the coast further.
 # An edge should be at least this many tolerances long.
@@ -69,18 +73,30 @@ def simplified(outline: Any, size: float, name: str) -> tuple[Rings, tuple[str, 
     """
     tolerance = _TOLERANCE * size
     land, notes = _without_specks(outline, tolerance, name)
-    area = land.area
-    if not land.boundary.is_simple:  # rings that touch at a point, through which nothing passes
-        land = land.buffer(-_PARTING * tolerance, join_style="mitre")
-    true = Rings.of(land)
+    for parting in _PARTINGS:
+        if parting == 0 and not land.boundary.is_simple:
+            continue
+        parted = land.buffer(-parting * tolerance, join_style="mitre") if parting else land
+        # A ring that is hemmed in on all sides cannot win back what the last parting took.
+        forgiven = 2 * (land.area - parted.area) if parting == _PARTINGS[-1] else 0.0
+        if rings := _fitted(Rings.of(parted), land.area, size, forgiven):
+            return rings, notes
+    raise MeshingError("Its outline cannot be simplified. Repair it in a GIS.")
+
+
+def _fitted(true: Rings, area: float, size: float, forgiven: float) -> Rings | None:
+    """Return rings that Gmsh can mesh, with an area but for what is forgiven, or None."""
+    tolerance = _TOLERANCE * size
     areas = true.areas * area / true.areas.sum()
     ring_tolerances = np.minimum(tolerance, np.sqrt(np.abs(areas)) / _TOLERANCES_ACROSS_RING)
     for share in _ATTEMPTS:
         rings = _reshaped(true, share * ring_tolerances, size)
         rings = rings.moved(partial(_with_areas, rings, areas))
-        if rings.shape.is_valid and np.abs(rings.areas - areas).sum() < _AREA_ERROR * area:
-            return rings, notes
-    raise MeshingError("Its outline cannot be simplified. Repair it in a GIS.")
+        has_areas = np.abs(rings.areas - areas).sum() < _AREA_ERROR * area + forgiven
+        is_clear = rings.shape.minimum_clearance > _LEAST_CLEARANCE * tolerance
+        if rings.shape.is_valid and has_areas and is_clear:
+            return rings
+    return None
 
 
 def _reshaped(true: Rings, tolerances: Floats, size: float) -> Rings:

@@ -41,10 +41,12 @@ def opened_by_gdal(file: LocalFile) -> Iterator[PixelGrid]:
     import rasterio  # slow to import, and GDAL must be prepared first
 
     mask = beside(file.path, f"{file.path.suffix}.msk")
-    if mask and not LocalFile.at(mask).read(4).startswith(_TIFF_CODES):  # any driver may open it
-        raise Unusable(f"has a mask, {mask.name}, that is not a TIFF. Export it again.")
+    endings = side_endings(file.path)
+    # GDAL writes a mask as a TIFF, but would open it with any driver.
+    if mask and not LocalFile.at(mask).read(4).startswith(_TIFF_CODES):
+        endings = tuple(ending for ending in endings if not ending.endswith(".msk"))
     with (
-        isolated(file.path, side_endings(file.path)) as link,
+        isolated(file.path, endings) as link,
         warnings.catch_warnings(action="ignore"),
     ):
         if file.suffix == ".asc":
