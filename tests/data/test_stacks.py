@@ -12,6 +12,9 @@ from scipy.integrate import quad
 import epifem
 from cases import SQUARE, answer, sized, study
 from epifem.data import stacks
+from epifem.gis import raster
+from epifem.gis.grids import spool
+from epifem.gis.local import LocalFile
 from gis_files import COUNTY, geojson, geotiff, netcdf, true_area
 
 UNIT = (0, 0, 1, 1)
@@ -122,7 +125,7 @@ def test_speed_refuses_a_stack_that_varies_along_the_front(stack):
 
 
 def test_few_maps_are_in_memory_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(stacks, "_BATCH_PIXELS", 2)
+    monkeypatch.setattr(raster, "_BATCH_PIXELS", 2)
     counts = []
     reader = stacks.read_windows
     monkeypatch.setattr(stacks, "read_windows", lambda *a: counts.append(len(a[1])) or reader(*a))
@@ -131,6 +134,25 @@ def test_few_maps_are_in_memory_at_once(tmp_path, monkeypatch):
     result = epifem.run(gathering(k, 20))
     assert result.totals["u"] == pytest.approx(np.trapezoid(values.ravel()), rel=1e-5)
     assert max(counts) == 2 and stacks._batch.cache_info().currsize <= 4
+
+
+@pytest.mark.parametrize("name", ["k.tif", "k.nc"])
+def test_file_that_keeps_each_pixel_together_gives_the_same_maps(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(raster, "_BATCH_PIXELS", 1)
+    monkeypatch.setattr(spool, "_TILE_VALUES", 100)
+    values = np.random.default_rng(0).integers(0, 9, (7, 60, 50)).astype("i2")
+    if name == "k.tif":
+        geotiff(tmp_path / name, values, (0, 60, 50, 0), nodata=0)
+    else:
+        axes = {"x": np.arange(50) + 0.5, "y": np.arange(60) + 0.5, "time": range(7)}
+        netcdf(tmp_path / name, values.T, axes, gap=0)
+    source, copies = raster.RasterSource(LocalFile.at(tmp_path / name)), raster._spools.cache_info()
+    windows = raster.read_windows(source, range(3, 6), None, (20, 10, 31, 55))
+    (left, top), (rows, columns) = windows[0].corner, windows[0].stored.shape
+    expected = values[2:5, top : top + rows, left : left + columns]
+    assert np.array_equal([window.stored for window in windows], expected)
+    assert np.array_equal([window.is_valid for window in windows], expected != 0)
+    assert min(left, top) > 0 and raster._spools.cache_info().misses == copies.misses + 1
 
 
 def test_run_is_resumed_on_two_ranks_unless_the_stack_has_changed(stack, tmp_path):

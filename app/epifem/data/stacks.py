@@ -4,7 +4,7 @@ A `Clock` turns a time into a position in the stack, such as 2.25 for a quarter 
 third map to the fourth. The maps are read in batches as they are needed, and few stay in memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, lru_cache
 from typing import Any
@@ -14,14 +14,11 @@ import numpy as np
 from epifem.arrays import Floats, Indices, read_only
 from epifem.ceilings import MAX_MAPS, MAX_STACKED_PIXELS
 from epifem.data.calendar import Calendar
-from epifem.data.pixel_maps import Raster, RasterFile
+from epifem.data.pixel_maps import Raster, RasterFile, read_raster
 from epifem.data.series import TimeSeries, repeating
 from epifem.gis.local import Unusable
-from epifem.gis.raster import RasterSource, read_windows
+from epifem.gis.raster import RasterSource, batch_size, read_windows
 
-# A batch has as many maps as hold this many pixels, and at least one. Larger batches cost memory,
-# and save time if a file keeps the values of a pixel together, so that each batch reads all of it.
-_BATCH_PIXELS = 8_000_000
 # This many batches stay in memory, which are two for each of two stacks. More save reading.
 _REMEMBERED_BATCHES = 4
 _REMEMBERED_STACKS = 16  # since a sweep meets the same ones at every point
@@ -80,7 +77,7 @@ class Stack(Raster):
         return notes
 
     def _band(self, band: int) -> Raster:
-        size = max(_BATCH_PIXELS // self.window.stored.size, 1)
+        size = batch_size(self.window.stored.size)
         batch, place = divmod(band - 1, size)
         first, last = batch * size + 1, min((batch + 1) * size, self._last_band)
         return _batch(self.named.file, range(first, last + 1), self.box)[place]
@@ -102,8 +99,7 @@ def _batch(file: RasterFile, bands: range, box: tuple[float, ...]) -> tuple[Rast
 @lru_cache(maxsize=_REMEMBERED_STACKS)
 def read_stack(named: StackFile, box: tuple[float, ...]) -> Stack:
     """Lay a stack under a habitat's `box`, of which only its first map is read as yet."""
-    file, band = named.file, named.bands[0]
-    (first,) = _batch(file, range(band, band + 1), box)
+    first = read_raster(replace(named.file, band=named.bands[0]), box)
     pixels = first.window.stored.size * len(named.bands)
     if pixels > MAX_STACKED_PIXELS:
         raise Unusable(

@@ -18,6 +18,7 @@ from epifem.gis.gaps import suspected_code
 from epifem.gis.grids.gdal_grids import DRIVERS, opened_by_gdal
 from epifem.gis.grids.georeference import Footprint, Georeference, footprint
 from epifem.gis.grids.pixel_grid import PixelGrid
+from epifem.gis.grids.spool import Spool
 from epifem.gis.local import NETCDF_SUFFIXES, LocalFile, Unusable
 from epifem.gis.plane import Plane, is_geographic
 
@@ -26,9 +27,15 @@ _HUGE = 1e30  # larger values are gaps, since 3.4e38 marks one also in files tha
 # The areas of pixels are measured at up to so many along each side of a window, and interpolated
 # between those. More are more exact across a continent, and cost projections.
 _MEASURED_AREAS = 65
+# A batch of a stack has as many maps as hold this many pixels. More cost memory, and save calls.
+_BATCH_PIXELS = 8_000_000
 # More entries in the caches save work, and cost memory.
 _REMEMBERED_WINDOWS = 8
 _REMEMBERED_GAPS = 2
+_REMEMBERED_SPOOLS = 8  # these cost room for temporary files
+# A stack is spooled if its file keeps together over so many times the bands that are read at once.
+# Less copies more files, and more decodes each block of a file more often.
+_MOST_REREADINGS = 4
 
 
 @dataclass(frozen=True)
@@ -162,7 +169,9 @@ def read_window(
                 "in `times`."
             )
         under = footprint(grid, source.crs, plane, box)
-        return _windows(grid, source, under, range(band or 1, (band or 1) + 1))[0]
+        bands = range(band or 1, (band or 1) + 1)
+        blocks = [grid.read(bands, *part) for part in _parts(grid, under)]
+        return _windows(grid, source, under, bands, blocks)[0]
 
 
 def read_windows(
@@ -170,18 +179,41 @@ def read_windows(
 ) -> list[RasterWindow]:
     """Return a window for each of some `bands`, as `read_window` does, and remember none."""
     with source.opened() as grid:
-        return _windows(grid, source, footprint(grid, source.crs, plane, box), bands)
+        under = footprint(grid, source.crs, plane, box)
+        pixels = int(np.prod(under.high - under.low))
+        if grid.block[0] > _MOST_REREADINGS * batch_size(pixels):
+            blocks = [spool.read(bands) for spool in _spools(source, plane, box)]
+        else:
+            blocks = [grid.read(bands, *part) for part in _parts(grid, under)]
+        return _windows(grid, source, under, bands, blocks)
+
+
+def batch_size(pixels: int) -> int:
+    """Return how many windows of so many `pixels` are to be read at once."""
+    return max(_BATCH_PIXELS // pixels, 1)
+
+
+@lru_cache(maxsize=_REMEMBERED_SPOOLS)
+def _spools(source: RasterSource, plane: Plane | None, box: tuple[float, ...]) -> tuple[Spool, ...]:
+    with source.opened() as grid:
+        parts = _parts(grid, footprint(grid, source.crs, plane, box))
+        return tuple(Spool(grid, *part) for part in parts)
+
+
+def _parts(grid: PixelGrid, under: Footprint) -> list[tuple[slice, slice]]:
+    """Return the rows and the columns of a footprint, in two parts if it spans the seam."""
+    (left, top), (right, bottom), width = under.low.tolist(), under.high.tolist(), grid.size[0]
+    parts = [(slice(top, bottom), slice(left, min(right, width)))]
+    if right > width:
+        parts.append((slice(top, bottom), slice(0, right - width)))
+    return parts
 
 
 def _windows(
-    grid: PixelGrid, source: RasterSource, under: Footprint, bands: range
+    grid: PixelGrid, source: RasterSource, under: Footprint, bands: range, blocks: list[Any]
 ) -> list[RasterWindow]:
-    """Read a footprint in some bands of an open raster, in two parts if it spans the seam."""
-    (left, top), (right, bottom), width = under.low.tolist(), under.high.tolist(), grid.size[0]
-    block = grid.read(bands, slice(top, bottom), slice(left, min(right, width)))
-    if right > width:
-        beyond = grid.read(bands, slice(top, bottom), slice(0, right - width))
-        block = np.ma.concatenate([block, beyond], axis=2)
+    """Make a window of each of some bands, from the masked block of each part of a footprint."""
+    block = np.ma.concatenate(blocks, axis=2) if len(blocks) > 1 else blocks[0]
     windows = []
     for band, pixels in zip(bands, block, strict=True):
         stored = np.ascontiguousarray(pixels.data)

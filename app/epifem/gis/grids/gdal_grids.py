@@ -90,6 +90,7 @@ def _write_with_numbers_only(file: LocalFile, link: Path) -> None:
 def _grid(raster: Any) -> PixelGrid:
     """Describe an open raster. A last band of opacities is its mask, and not one of its bands."""
     has_alpha = raster.count == 2 and raster.colorinterp[-1].name == "alpha"
+    is_by_pixel = raster.profile.get("interleave") == "pixel"
     return PixelGrid(
         size=(raster.width, raster.height),
         count=raster.count - has_alpha,
@@ -97,6 +98,7 @@ def _grid(raster: Any) -> PixelGrid:
         crs=raster.crs.to_wkt() if raster.crs else None,
         read=partial(_read, raster),
         scalings=list(zip(raster.scales, raster.offsets, strict=True)),
+        block=(raster.count if is_by_pixel else 1, *raster.block_shapes[0]),
         is_placed=not raster.transform.is_identity,
     )
 

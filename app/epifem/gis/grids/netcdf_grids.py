@@ -4,6 +4,7 @@ The netCDF4 library unpacks the values and masks the missing ones. The coordinat
 pixels' centres, and must be evenly spaced.
 """
 
+import errno
 import re
 import warnings
 from collections.abc import Iterator
@@ -42,7 +43,9 @@ def opened_netcdf(file: LocalFile, name: str | None) -> Iterator[PixelGrid]:
     try:
         with warnings.catch_warnings(action="ignore"), netCDF4.Dataset(file.path) as dataset:
             yield _grid(dataset, _variable(dataset, name))
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):  # from copying a stack
+            raise
         raise Unusable("is damaged, or is not NetCDF. Download or export it again.") from None
 
 
@@ -104,6 +107,7 @@ def _grid(dataset: Any, variable: Any) -> PixelGrid:
         crs=_declared_crs(dataset, variable) or (LON_LAT if is_in_degrees else None),
         read=partial(_read, variable, (along, y.name, x.name)),
         scalings=[(1.0, 0.0)] * count,
+        block=_block(variable, (along, y.name, x.name)),
         times=partial(_times, time),
         metres=_METRES.get(str(getattr(x, "units", "")).lower().removesuffix("s")),
     )
@@ -140,6 +144,16 @@ def _declared_crs(dataset: Any, variable: Any) -> str | None:
         return CRS.from_cf({key: mapping.getncattr(key) for key in mapping.ncattrs()}).to_wkt()
     except (CRSError, KeyError):  # the study must then give `crs`, unless the axes are in degrees
         return None
+
+
+def _block(variable: Any, axes: tuple[Any, ...]) -> tuple[int, int, int]:
+    """Return the shape of a variable's chunks. With none, a run along its last axis is one."""
+    chunks = variable.chunking()
+    if not isinstance(chunks, list):
+        chunks = [1] * (variable.ndim - 1) + [variable.shape[-1]]
+    lengths = dict(zip(variable.dimensions, chunks, strict=True))
+    bands, rows, columns = (lengths.get(name, 1) for name in axes)
+    return bands, rows, columns
 
 
 def _read(variable: Any, axes: tuple[Any, ...], bands: range, rows: slice, columns: slice) -> Any:

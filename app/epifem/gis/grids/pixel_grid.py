@@ -21,6 +21,7 @@ class PixelGrid:
         crs: Its coordinate system, if it declares one.
         read: A function of some bands, rows and columns, which returns a masked array of those.
         scalings: For each band, the factor and the offset that turn a stored number into a value.
+        block: The numbers of bands, rows and columns that the file keeps together.
         times: A function that returns the time of each band, or None if the file does not say.
         is_placed: Whether the file says where its pixels lie.
         metres: The length of a unit of its coordinates, if the file gives that apart from `crs`.
@@ -32,6 +33,7 @@ class PixelGrid:
     crs: str | None
     read: Callable[[range, slice, slice], Any]
     scalings: list[tuple[float, float]]
+    block: tuple[int, int, int]
     times: Callable[[], BandTimes] = lambda: None
     is_placed: bool = True
     metres: float | None = None
