@@ -13,7 +13,7 @@ from epifem.model.model import Model
 from epifem.model.terms import Drift
 
 # Short stretches call for the one-step method only while this many are still to come.
-_MANY_STRETCHES = 8
+_MANY_STRETCHES = 16
 # A stretch is short if BDF takes at most this many times the steps in which it gets up to speed,
 # given that they grow by this factor.
 _SHORT_STRETCH = 2
