@@ -22,6 +22,7 @@ from epifem.study.equations import check_places, check_roads, read_model
 from epifem.study.growth import check_motion
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
+from epifem.study.scenarios import check_scenarios
 from epifem.study.schema.study_file import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
@@ -89,6 +90,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
 def from_document(document: Document) -> Study:
     """Validate a document, whose files and overrides are merged, and return its study."""
     file = validate(document.content, document.error)
+    check_scenarios(document)
     scope = Scope(document, file)
     time, model = read_time(file, scope), read_model(file, scope)
     domain = read_domain(file.domain, scope) if file.domain else None

@@ -68,6 +68,9 @@ class StudyFile(StudySection):
         default=SolverSection(), description="The elements, and the accuracy to reach."
     )
     output: OutputSection = Field(default=OutputSection(), description="What to record, and when.")
+    scenarios: dict[str, dict[str, Any]] = Field(
+        default={}, description="Named sets of overrides, as for --set, which --scenario chooses."
+    )
 
 
 _SECTIONS = (*StudySection.__subclasses__(), *FeaturesSection.__subclasses__())
