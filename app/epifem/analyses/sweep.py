@@ -48,13 +48,13 @@ class SweepResult(Result):
 
 def sweep(
     problem: Problem,
-    vary: Mapping[str, str | Iterable[Any]],
+    vary: Mapping[str, str | Iterable[Any]] | list[Row],
     of: str,
     sweepable: Sweepable,
     observer: Callable[[list[Row], int], None],
     done: Sequence[Row] = (),
 ) -> SweepResult:
-    """Solve a problem at every combination of some values. Collective.
+    """Solve a problem at every combination of some values, or at some points. Collective.
 
     The points are dealt out in batches of one to each rank, which solves it alone and starts warm
     from its last. A point that fails gets a row that says why, and the sweep fails only if all do.
@@ -62,6 +62,7 @@ def sweep(
     Args:
         problem: The problem whose study is varied.
         vary: The values of each key, as a sequence or as text. The last key varies fastest.
+            Or else a list of points, each with the values of some keys.
         of: The name of the command, for the result.
         sweepable: The analysis to apply at each point, with the class of its result.
         observer: A function that is told, after each batch, the rows so far and the final count.
@@ -73,15 +74,14 @@ def sweep(
     began = time.perf_counter()
     comm = problem.comm
     analysis, result_class = sweepable
-    axes = _axes(problem.study, vary)
-    count = math.prod(map(len, axes))
-    keys = _row_keys(vary, result_class)
+    varied, count, points = _points(problem.study, vary)
+    keys = _row_keys(varied, result_class)
     local_problem = problem.alone()
 
-    def solve(point: tuple[Any, ...]) -> tuple[Row, EpifemError | None]:
-        row = dict(zip(keys, point, strict=True))
+    def solve(point: Row) -> tuple[Row, EpifemError | None]:
+        row = dict(zip(keys, map(point.get, varied), strict=True))
         try:
-            changed = local_problem.changed(dict(zip(vary, point, strict=True)), "--vary")
+            changed = local_problem.changed(point, "--vary")
             answer = analysis(changed).as_dict()
         except MachineError:
             raise
@@ -95,7 +95,7 @@ def sweep(
     first_failure = None
     if rows:
         observer(rows, count)
-    remaining_points = itertools.islice(itertools.product(*axes), len(rows), None)
+    remaining_points = itertools.islice(points, len(rows), None)
     for batch in itertools.batched(remaining_points, comm.size):
         with together(comm):
             outcome = solve(batch[comm.rank]) if comm.rank < len(batch) else None
@@ -133,12 +133,42 @@ def _for_json(value: Any) -> Any:
     return value.isoformat() if isinstance(value, date) else value
 
 
-def _axes(study: Study, vary: Mapping[str, str | Iterable[Any]]) -> list[list[Any]]:
-    """List the values of each varied key, and refuse unknown keys and too many points."""
-    if not vary:
+def listed_points(points: Any) -> list[Row]:
+    """List some `points`, which are mappings or the rows of a DataFrame, as `listed` would.
+
+    A cell that a DataFrame leaves empty is left out.
+    """
+    if hasattr(points, "to_dict"):
+        points = points.head(MAX_POINTS + 1)
+        cells = zip(points.to_dict("records"), points.notna().to_dict("records"), strict=True)
+        points = [{key: row[key] for key in row if is_filled[key]} for row, is_filled in cells]
+    taken = list(itertools.islice(points, MAX_POINTS + 1))
+    if not all(isinstance(point, Mapping) for point in taken):
+        raise StudyError("`vary` must be a dict of values, a list of dicts, or a DataFrame.")
+    return [{str(key): _for_json(value) for key, value in point.items()} for point in taken]
+
+
+def _points(
+    study: Study, vary: Mapping[str, str | Iterable[Any]] | list[Row]
+) -> tuple[list[str], int, Iterable[Row]]:
+    """Return the varied keys, the number of points, and the values that each point sets."""
+    tables: list[Any] = vary if isinstance(vary, list) else [vary or {}]
+    keys = list(dict.fromkeys(key for table in tables for key in table))
+    if not keys:
         raise StudyError("There is nothing to vary. Give --vary KEY=A:B:N.")
-    for key in vary:
+    for key in keys:
         study.document.key(key, "--vary")
+    if isinstance(vary, list):
+        if len(vary) > MAX_POINTS:
+            raise StudyError(f"`vary` has over {MAX_POINTS} points. Take fewer.")
+        return keys, len(vary), vary
+    axes = _axes(study, vary)
+    grid = (dict(zip(keys, values, strict=True)) for values in itertools.product(*axes))
+    return keys, math.prod(map(len, axes)), grid
+
+
+def _axes(study: Study, vary: Mapping[str, str | Iterable[Any]]) -> list[list[Any]]:
+    """List the values of each varied key, and refuse too many points."""
     axes = []
     for key, values in vary.items():
         axes.append(_axis(study, key, values))

@@ -1,5 +1,6 @@
 """From the flags of a command to a call of its Python function, and on to the printed result."""
 
+import re
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,6 +8,8 @@ from typing import Any
 
 from epifem.cli.session import Session
 from epifem.output.declaration import COMMANDS, Command, Invocation
+
+_LONGEST_SCENARIO = 60  # characters of its name in that of a results folder
 
 
 def carry_out(command: Command, flags: Mapping[str, Any]) -> None:
@@ -19,8 +22,11 @@ def carry_out(command: Command, flags: Mapping[str, Any]) -> None:
         folder_name = command.folder_name
         if "study" in flags:
             source, earlier_command = session.study_source(flags["study"], flags.get("resume"))
-            study = session.load(source, flags.get("settings"), flags.get("accuracy"))
+            scenario = flags.get("scenario")
+            study = session.load(source, scenario, flags.get("settings"), flags.get("accuracy"))
             folder_name = Path(source).stem
+            if scenario:
+                folder_name += "-" + re.sub(r"\W", "_", scenario)[:_LONGEST_SCENARIO]
             if earlier_command and command.resumption and command.resumption.hands_over:
                 command = COMMANDS[earlier_command]
         arguments = _arguments(command, flags)

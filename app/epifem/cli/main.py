@@ -10,9 +10,14 @@ import typer
 from epifem.cli.completion import COMPLETERS
 from epifem.cli.dispatch import carry_out
 from epifem.cli.session import silence_other_ranks
-from epifem.commands.flags import DEBUG, JSON
+from epifem.commands.flags import DEBUG, JSON, SET
 from epifem.output.declaration import COMMANDS, Command, Flag
 from epifem.version import __version__
+
+# Every command that takes --set takes this too.
+SCENARIO = Flag(
+    "scenario", str, "Apply one of the study's scenarios first.", metavar="NAME", is_passed=False
+)
 
 
 def main() -> None:
@@ -59,7 +64,8 @@ def _subcommand(command: Command) -> Callable[..., None]:
         carry_out(command, flags)
 
     # Typer learns of flags only from a function's signature, so the function is given one.
-    parameters = [_parameter(flag) for flag in (*command.flags, JSON, DEBUG)]
+    shared = (SCENARIO, JSON, DEBUG) if SET in command.flags else (JSON, DEBUG)
+    parameters = [_parameter(flag) for flag in (*command.flags, *shared)]
     subcommand.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     subcommand.__annotations__ = {}
     return subcommand

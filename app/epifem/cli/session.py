@@ -106,16 +106,26 @@ class Session:
             raise StudyError(NO_STUDY)
         return study, None
 
-    def load(self, name: str, settings: list[str] | None, accuracy: float | None) -> "Study":
-        """Load the study of a `name`, with the `settings` of --set and the `accuracy` applied."""
+    def load(
+        self, name: str, scenario: str | None, settings: list[str] | None, accuracy: float | None
+    ) -> "Study":
+        """Load the study of a `name`, under a `scenario`, then `settings`, then an `accuracy`."""
         from epifem.parallel import together
         from epifem.study.document import read, read_value
+        from epifem.study.scenarios import in_scenario, scenarios_of
         from epifem.study.study import from_document
 
         with together(self.comm):
             document = read(name)
             pairs = (assignment(text, "--set") for text in settings or ())
-            document = document.with_values({key: read_value(text) for key, text in pairs}, "--set")
+            values = {key: read_value(text) for key, text in pairs}
+            if scenario is not None:  # --set may change the scenario itself too
+                edits = {
+                    key: value for key, value in values.items() if key.startswith("scenarios.")
+                }
+                scenarios = scenarios_of(document.with_values(edits, "--set"))
+                document = in_scenario(document, scenario, scenarios)
+            document = document.with_values(values, "--set")
             if accuracy is not None:
                 document = document.with_values({"solver.accuracy": accuracy}, "--accuracy")
             return from_document(document)

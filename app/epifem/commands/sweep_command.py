@@ -1,5 +1,6 @@
 """`epifem sweep`: another command, repeated over a grid of values."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +31,7 @@ _MOST_ROWS = 100
 
 def sweep(
     study: StudyLike | None = None,
-    vary: Mapping[str, str | Iterable[Any]] | None = None,
+    vary: Mapping[str, str | Iterable[Any]] | Iterable[Mapping[str, Any]] | None = None,
     of: str | None = None,
     *,
     at: float | None = None,
@@ -48,6 +49,8 @@ def sweep(
         study: A `Study`, or a path, a library model's name or a dict that `load` takes.
         vary: The values of each parameter or dotted key, as a sequence or as text. "1:4:10" is ten
             values from 1 to 4, "1:100:5:log" spaces five geometrically, and "1,2,5" lists them.
+            Or else the points themselves, as a list of dicts or a DataFrame. A key that a point
+            leaves out keeps the study's value.
         of: The name of the command to repeat, such as "steady" or "run". The default is "r0".
         at: A time at which to freeze the habitat and the coefficients, in place of the long run.
         out: A folder in which to write sweep.csv as the points are solved, and the summary.
@@ -63,13 +66,17 @@ def sweep(
         of the varied `keys`, the fields of the command's result, and why it `failed`, or None.
     """
     # These load the solvers, which `epifem --help` must not.
-    from epifem.analyses.sweep import listed
+    from epifem.analyses.sweep import listed, listed_points
     from epifem.analyses.sweep import sweep as analysis
     from epifem.output.checkpoints.journal import Journal
     from epifem.output.delivery import prepare
     from epifem.refinement.problem import Problem
 
-    values = {k: v if isinstance(v, str) else listed(v) for k, v in (vary or {}).items()}
+    values: Any = None
+    if isinstance(vary, Mapping):
+        values = {k: v if isinstance(v, str) else listed(v) for k, v in vary.items()}
+    elif vary is not None:
+        values = listed_points(vary)
     if resume is None:
         of = of or _DEFAULT_COMMAND
     recorded: dict[str, Any] = {"vary": values or None, "of": of, "at": at}
@@ -158,11 +165,22 @@ def _table_of_points(summary: Summary) -> "Iterator[Table]":
     yield Table(header, [[row.get(heading) for heading in header] for row in rows], caption)
 
 
+def _is_grid(summary: Summary) -> bool:
+    """Tell whether a sweep has every combination of its keys' values, as a list may not."""
+    points = {tuple(repr(row[key]) for key in summary["keys"]) for row in summary["rows"]}
+    axes = [set(values) for values in zip(*points, strict=True)]
+    return len(points) == math.prod(map(len, axes)) and not any("None" in axis for axis in axes)
+
+
 def _figures(results: "Results") -> "Pictures":
     from epifem.output.report.figures.sweeps import sweep_pictures  # imports Matplotlib
 
-    swept = COMMANDS.get(results.summary["of"])
-    return sweep_pictures(results.summary, swept.sweeping.drawn if swept and swept.sweeping else {})
+    summary = results.summary
+    if not _is_grid(summary):
+        rows = [row | {"point": number} for number, row in enumerate(summary["rows"], 1)]
+        summary = {**summary, "keys": ["point"], "rows": rows}
+    swept = COMMANDS.get(summary["of"])
+    return sweep_pictures(summary, swept.sweeping.drawn if swept and swept.sweeping else {})
 
 
 SWEEP = Command(

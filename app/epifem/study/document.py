@@ -25,6 +25,7 @@ from epifem.study.merging import Table, overridden, with_item
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.toml_text import read_toml
 
+SCENARIOS = "scenarios"  # the table whose keys are laid over the study only on request
 _LARGEST_BITS = 1000  # of a whole number; floats end at 1024
 _LONGEST_SHOWN = 80  # characters of an endless key in a message
 # Control characters, and halves of surrogate pairs that stand for no byte of a file's name.
@@ -66,8 +67,9 @@ class Document:
 
     @cached_property
     def written(self) -> Table:
-        """The keys of all the sources, merged."""
-        merged: Table = reduce(overridden, (source.content for source in self.sources), {})
+        """The keys of all the sources, merged, without their scenarios."""
+        tables = ({n: v for n, v in s.content.items() if n != SCENARIOS} for s in self.sources)
+        merged: Table = reduce(overridden, tables, {})
         return merged
 
     @cached_property
@@ -90,10 +92,13 @@ class Document:
         """Return the absolute form of the path that is `written` under a `key`."""
         return _locate(self.origin(key), key, written)
 
-    def with_values(self, values: Mapping[str, Any], source: str) -> "Document":
+    def with_values(
+        self, values: Mapping[str, Any], source: str, folder: Path | None = None
+    ) -> "Document":
         """Return a new document in which some `values` are set, by parameter or by dotted key.
 
-        `source`, such as "--set", stands for them in messages.
+        `source`, such as "--set", stands for them in messages. Paths among them are relative to a
+        `folder`, by default the working one.
         """
         tables: list[Table] = [{}]
         for name, value in values.items():
@@ -112,7 +117,7 @@ class Document:
             table[last] = value
         sources = self.sources
         for table in tables:
-            sources += _with_used(KeySource(source, table, Path.cwd()), ())
+            sources += _with_used(KeySource(source, table, folder or Path.cwd()), ())
         return Document(self.name, sources)
 
     def key(self, name: str, source: str, value: Any = 0) -> list[str]:

@@ -1,0 +1,81 @@
+"""Scenarios, which are named sets of overrides in a study's table [scenarios].
+
+They are no part of the study that is solved, so they are read from a document's sources, and are
+never merged with its other keys.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from epifem.errors import StudyError, suggestion
+from epifem.study.document import SCENARIOS, Document, KeySource
+
+BASELINE = "baseline"  # the name of the study as it is written
+
+# What each source sets in a scenario, the earliest first.
+type Overrides = list[tuple[KeySource, dict[str, Any]]]
+
+
+def scenarios_of(document: Document) -> dict[str, Overrides]:
+    """Return the scenarios of a `document` by name, in the order in which they were written.
+
+    A later source adds to a scenario, or removes it with `false`.
+    """
+    found: dict[str, Overrides] = {}
+    for source in document.sources:
+        table = source.content.get(SCENARIOS, {})
+        if table is False:
+            found = {}
+            continue
+        if not isinstance(table, dict):
+            raise document.error((SCENARIOS,), "must hold tables, such as [scenarios.cull].")
+        for name, values in table.items():
+            if values is False:
+                found.pop(name, None)
+            elif not isinstance(values, dict):
+                raise document.error((SCENARIOS, name), "must be a table of keys to override.")
+            elif name == BASELINE:
+                raise document.error((SCENARIOS, name), "is the study as written. Rename it.")
+            else:
+                found.setdefault(name, []).append((source, values))
+    return found
+
+
+def in_scenario(document: Document, name: str, scenarios: dict[str, Overrides]) -> Document:
+    """Return a `document` with the overrides of the one of some `scenarios` that has a `name`."""
+    if name != BASELINE and name not in scenarios:
+        hint = suggestion(name, scenarios, "scenarios")
+        raise StudyError(f'{document.name}: has no scenario "{name}". {hint}')
+    for source, values in scenarios.get(name, ()):
+        label = f"{source.place((SCENARIOS, name))}, in {SCENARIOS}.{name}"
+        document = document.with_values(
+            dict(_dotted(values, document.written)), label, source.folder
+        )
+    return document
+
+
+def _dotted(values: dict[str, Any], written: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield some overrides as --set takes them. Without quotes, TOML splits events.0.at."""
+    for name, value in values.items():
+        present = written.get(name) if isinstance(written, dict) else None
+        if isinstance(value, dict) and (isinstance(present, list) or isinstance(written, list)):
+            yield from _dotted(value, [], f"{prefix}{name}.")
+        elif isinstance(value, dict) and isinstance(present, dict) and _is_plain(value):
+            yield from _dotted(value, present, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _is_plain(table: dict[str, Any]) -> bool:
+    """Tell whether the names in a table can be parts of a dotted key."""
+    return not any("." in name for name in table)
+
+
+def check_scenarios(document: Document) -> None:
+    """Refuse a scenario that sets something which is neither a parameter nor a section."""
+    for name, overrides in scenarios_of(document).items():
+        for source, values in overrides:
+            for key, value in values.items():
+                document.key(
+                    key, f"{source.place((SCENARIOS, name, key))}: {SCENARIOS}.{name}", value
+                )
