@@ -20,6 +20,7 @@ from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
 from epifem.study.growth import check_motion
+from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
 from epifem.study.scenarios import check_scenarios
@@ -193,5 +194,8 @@ def resolved_toml(study: Study, folder: Path) -> str:
         table: Any = content
         for name in tables:
             table = table[name]
-        table[last] = os.path.relpath(path, folder.resolve())
+        is_held = path.name in study.document.held
+        table[last] = (
+            f"{COPIES}/{path.name}" if is_held else os.path.relpath(path, folder.resolve())
+        )
     return tomli_w.dumps(content)
