@@ -43,6 +43,7 @@ dependencies:
   - pytest
   - pytest-xdist
   - hypothesis
+  - xarray
   - ruff
   - mypy
   - pip

@@ -59,7 +59,7 @@ def test_scenario_can_remove_a_section_and_be_added_to(path):
     more = {"model": {"use": path}, "scenarios": {"late": {"births": 2}, "wet": False}}
     assert chosen(more, "late").parameters == {"cover": 0.5, "births": 2}
     with pytest.raises(
-        epifem.StudyError, match='no scenario "wet". The scenarios are: late, early'
+        epifem.StudyError, match=r'no scenario "wet". The scenarios are: late, early'
     ):
         chosen(more, "wet")
 

@@ -9,18 +9,17 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from epifem.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_VALUES
 from epifem.errors import StudyError, suggestion
 from epifem.keys import Key, dotted, line_of
 from epifem.study import library
 from epifem.study.dating import with_dates_counted
+from epifem.study.held_data import on_disk, plain
 from epifem.study.merging import Table, overridden, with_item
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.toml_text import read_toml
@@ -37,13 +36,14 @@ class KeySource:
     """A source of keys is a file, a dict or a set of overrides.
 
     `name` stands for it in messages, and `content` holds its keys. Its paths are relative to
-    `folder`. `text` is its TOML, if it is a file.
+    `folder`. `text` is its TOML, if it is a file. `held` has any data that stand for its files.
     """
 
     name: str
     content: Table
     folder: Path
     text: str = ""
+    held: Mapping[str, bytes] = field(default_factory=dict)
 
     def place(self, key: Key) -> str:
         """Return "file:line" for a `key`, or for the nearest table that would hold it."""
@@ -77,6 +77,11 @@ class Document:
         """The keys as they are `written`, but with the time t of each date that stands for one."""
         return with_dates_counted(self.written, self.error)
 
+    @cached_property
+    def held(self) -> dict[str, bytes]:
+        """The content of each file that stands for data which Python has passed, by its name."""
+        return {name: content for source in self.sources for name, content in source.held.items()}
+
     def origin(self, key: Key) -> KeySource:
         """Return the source that gave a `key` its value, or the user's own if none did."""
         giving = [source for source in self.sources if source.gives(key)]
@@ -90,6 +95,8 @@ class Document:
 
     def path(self, key: Key, written: str) -> Path:
         """Return the absolute form of the path that is `written` under a `key`."""
+        if written in self.held:
+            return on_disk(written, self.held[written])
         return _locate(self.origin(key), key, written)
 
     def with_values(
@@ -101,13 +108,14 @@ class Document:
         `folder`, by default the working one.
         """
         tables: list[Table] = [{}]
+        held: dict[str, bytes] = {}
         for name, value in values.items():
             key = self.key(name, source, value)
             if len(key) - 1 > MAX_KEY_DEPTH:
                 raise StudyError(
                     f"{source}: {name[:_LONGEST_SHOWN]} has too many parts to be a key."
                 )
-            key, value = self._whole_list(key, _plain(value), tables[-1], f"{source}: {name}")
+            key, value = self._whole_list(key, plain(value, held), tables[-1], f"{source}: {name}")
             *path, last = key
             if _depth_set(tables[-1], tuple(key)) > _depth_of_tables(tables[-1], path):
                 tables.append({})  # it meets a value that was just set, so it is laid over that
@@ -117,7 +125,7 @@ class Document:
             table[last] = value
         sources = self.sources
         for table in tables:
-            sources += _with_used(KeySource(source, table, folder or Path.cwd()), ())
+            sources += _with_used(KeySource(source, table, folder or Path.cwd(), held=held), ())
         return Document(self.name, sources)
 
     def key(self, name: str, source: str, value: Any = 0) -> list[str]:
@@ -151,7 +159,7 @@ class Document:
         for depth in range(1, len(key)):
             items = _value_at(pending, key[:depth]) or _value_at(self.written, key[:depth])
             if isinstance(items, list):
-                return key[:depth], _plain(with_item(items, key[depth:], value, subject))
+                return key[:depth], plain(with_item(items, key[depth:], value, subject), {})
         return key, value
 
 
@@ -169,7 +177,8 @@ def read(source: str | Path | Mapping[str, Any]) -> Document:
     A file wins over a library model of the same name.
     """
     if isinstance(source, Mapping):
-        top = KeySource("study", _plain(source), Path.cwd())
+        held: dict[str, bytes] = {}
+        top = KeySource("study", plain(source, held), Path.cwd(), held=held)
     elif not os.path.isfile(source) and str(source) in library.names():
         top = _read_file(library.path(str(source)))
     elif not os.path.exists(source):
@@ -284,20 +293,3 @@ def _depth_of_tables(content: Any, path: list[str]) -> int:
         if not isinstance(content, dict):
             return depth
     return len(path)
-
-
-def _plain(value: Any, depth: int = 0) -> Any:
-    """Return a copy of a Python value in the types that TOML has. None becomes `false`."""
-    if depth > MAX_KEY_DEPTH:
-        raise StudyError("The study is nested too deeply, or holds itself.")
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item, depth + 1) for name, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind == "M":  # in nanoseconds, a date would become a whole number
-            value = value.astype("datetime64[s]")
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, depth + 1) for item in value]
-    if isinstance(value, Path):
-        return str(value)
-    return False if value is None else value

@@ -23,6 +23,7 @@ from epifem.output.folder.report_files import report_files
 from epifem.output.folder.writing import write_whole
 from epifem.parallel import Comm, on_root
 from epifem.solvers.linear.options import given_options
+from epifem.study.held_data import COPIES
 from epifem.study.study import Study, resolved_toml
 from epifem.version import __version__
 
@@ -184,6 +185,12 @@ class Folder:
                     file.parent.rmdir()
 
     def _write_study(self, name: str) -> None:
+        """Write the study under a name, after a copy of any data that Python passed for a file."""
+        held = self.study.document.held
+        for path in self.study.inputs.paths.values():
+            if path.name in held:
+                (self.path / COPIES).mkdir(exist_ok=True)
+                write_whole(self.path / COPIES / path.name, held[path.name])
         text = contents.heading(self.request) + resolved_toml(self.study, self.path)
         write_whole(self.path / name, text)
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from epifem.data.calendar import as_moment
 from epifem.formulas.parser import folded, tokens
 from epifem.keys import Key, dotted
 from epifem.study.study import Study
@@ -16,7 +17,7 @@ from epifem.study.study import Study
 type Identity = dict[str, str]
 
 # The files that are read together with one of each suffix.
-_COMPANIONS = {".shp": (".dbf", ".prj")}
+_COMPANIONS = {".shp": (".dbf", ".prj"), ".tif": (".tif.msk",), ".tiff": (".tiff.msk",)}
 # The bytes of a data file that are compared, besides its size. More notice a change further in,
 # and take longer to read.
 _SAMPLE = 2**26
@@ -67,6 +68,8 @@ def _meanings(
     elif path := paths.get(key):
         files = (path, *map(path.with_suffix, _COMPANIONS.get(path.suffix.lower(), ())))
         yield key, [_sample(file) for file in files if file.is_file()]
+    elif key == ("time", "start"):
+        yield key, str(as_moment(value))
     else:
         yield key, tuple(tokens(value)) if isinstance(value, str) else _as_floats(value)
 
