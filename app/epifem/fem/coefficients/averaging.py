@@ -18,6 +18,7 @@ from sympy import Expr
 from epifem.arrays import Floats
 from epifem.fem.coefficients import piece_quadrature
 from epifem.fem.coefficients.piece_quadrature import PieceSamples
+from epifem.fem.coefficients.pixel_overlaps import in_pixels
 from epifem.fem.coefficients.stack_means import StackMeans
 from epifem.fem.space.space import Space
 from epifem.formulas.coefficient import Coefficient
@@ -156,6 +157,8 @@ def _samples(space: Space, pieces: Floats, datasets: list[Any]) -> Iterator[Piec
         return
     if space.dimension == 1:  # a section through a 2D habitat
         yield piece_quadrature.along_segments(pieces)
+    elif len(datasets) == 1 and datasets[0].is_counts:
+        yield from in_pixels(pieces, datasets[0].window)
     elif any(source.pixel for source in datasets):
         yield from piece_quadrature.for_pixels(pieces, space.measure, _smallest_pixel(datasets))
     else:
