@@ -286,6 +286,16 @@ def test_counts_keep_their_total_on_a_grid_of_degrees(side, tmp_path):
     assert mesh.means["k"] * mesh.measure == pytest.approx(counts.sum(), rel=1e-3)
 
 
+@pytest.mark.parametrize("side", [7, 400])
+def test_town_in_one_pixel_is_counted_in_full(side, county, tmp_path):
+    counts = np.zeros((2, side, side), "f4")
+    counts[:, side // 2, side // 3] = 1000, 3000
+    k = {"raster": geotiff(tmp_path / "k.tif", counts, COUNTY.bounds, "EPSG:4326"), "per": "pixel"}
+    for keys, total in (({"band": 1}, 1000), ({"times": [0, 1]}, 2000)):
+        result = epifem.run(gathering(k | keys, 1, domain=county))
+        assert result.totals["u"] == pytest.approx(total, rel=1e-4)
+
+
 def test_pixel_that_reaches_out_of_the_habitat_gives_it_only_its_share(tmp_path):
     counts = geotiff(tmp_path / "k.tif", [[[80.0]], [[160.0]]], (0, 0, 4, 2))
     k = {"raster": counts, "per": "pixel", "times": [0, 1]}

@@ -39,6 +39,7 @@ class Layer:
     features: Mapping[str, Shapes] | None = None
 
     pixel = None
+    is_counts = False
     from_mesh = False
 
     @property

@@ -105,6 +105,7 @@ class Column(Surface):
     entries: tuple[float | str, ...]
 
     pixel = None
+    is_counts = False
 
     @cached_property
     def _numbers(self) -> Floats:
