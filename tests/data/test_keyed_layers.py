@@ -34,7 +34,7 @@ def county(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        "clinic,x,y\nNA,0.125,0.5\n3.10,0.75,0.25\nUpper Ford,1,1\n",
+        "clinic,x,y\nNA,0.125,0.5\n3.10,0.75,0.25\nUpper Ford,1,1\nTotal,1.875,1.75\n",
         "Clinics, 2024;;\n\nY;X;Clinic\r\n0,5;0,125;NA\r\n;;\r\n0,25;0,75;3.10\r\n1;1; Upper Ford",
         '"","clinic","x","y"\n"1","NA",0.125,0.5\n"2","3.10",0.75,0.25\n"3","Upper Ford",1,1\n',
         "clinic\tx\ty\nNA\t.125\t.5\n3.10\t.75\t.25\nUpper Ford\t1\t1\nNA\t.125\t.5".encode(

@@ -100,6 +100,7 @@ def test_years_are_dates_only_with_a_calendar(read):
         ("date", "Jan-13|Jan-14", "may be a day or a year"),
         ("date", "13-Jan-65|13-Jan-75", "century is unclear"),
         ("date", "2021-02-28|2021-02-30", '"2021-02-30" in line 3, where a date'),
+        ("date", "44209|44232", "44209, which seems to be a spreadsheet's count of days"),
         ("date", "13-Jan|14-Jan", '"13-Jan" in line 2, where a date'),
     ],
 )

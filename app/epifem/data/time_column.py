@@ -24,6 +24,7 @@ _YEAR = r"(?:19|20)\d\d"
 _COMPACT_DATE = rf"{_YEAR}\d{{4}}"  # 20240331
 _YEAR_AND_NUMBER = rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])"  # 202413
 _YEAR_AND_WEEK = rf"{_YEAR}(?:\d\d|[-/_ ]\d\d?)"  # that, or 2024-13
+_SERIAL = r"[2-6]\d{4}(?:[.,]\d*)?"  # 45382, the days since 1900
 # What the name of a column may say of its times.
 _OF_WEEKS = re.compile(r"(?i)week|wk|ww|semana|semaine|woche|^kw$|^se$")
 _OF_MONTHS = re.compile(r"(?i)month|yymm|^ym$")
@@ -64,6 +65,11 @@ def read_times(sheet: Sheet, name: str, calendar: Calendar, asks_for_dates: bool
             return _dated([f"{cell}01" for cell in cells], sheet, name, calendar)
     if is_weekly and are_all(_YEAR_AND_WEEK):
         return _weeks(sheet, name, calendar)
+    if (calendar.start or asks_for_dates) and "date" in heading.lower() and are_all(_SERIAL):
+        raise Unusable(
+            f"has the date {cells[0]}, which seems to be a spreadsheet's count of days. Format "
+            "the column as dates, and save it again."
+        )
     times: list[Any] = numbers(sheet, 0)
     if asks_for_dates or times[0] is None or are_all(_COMPACT_DATE):
         return _dated(cells, sheet, name, calendar)

@@ -165,6 +165,8 @@ class NamedFiles:
         for label, shapes in self.features(key, name).items():
             places = np.unique(shapely.get_coordinates(shapes), axis=0).tolist()
             about = f'names the layer "{name}", whose "{shown(label)}"'
+            if not label.isprintable():
+                raise self.error(key, f"{about} has a control character in its name. Remove it.")
             if len(places) > 1:
                 is_points = not shapely.get_dimensions(shapes).any()
                 fix = "Give each a name of its own." if is_points else "Use a layer of points."

@@ -18,6 +18,7 @@ _DEGREES = (
     ("lat", "latitude", "decimalLatitude"),
 )
 _LENGTHS = (("x", "easting"), ("y", "northing"))
+_TOTALS = ("total", "totals", "grand total")  # a last row of this name holds sums, and no point
 # Columns x and y may be in degrees if they would then lie within so many km of a map's middle.
 _NEAR_MAP = 1000
 
@@ -41,6 +42,8 @@ def read_places(
     pair = (lengths or degrees) if is_projected else (degrees or lengths)
     if not sheet or not pair:
         raise Unusable("has no columns lon and lat, or x and y. Name them so, above the points.")
+    if sheet.lines and any(cells[-1].lower().rstrip(":") in _TOTALS for cells in sheet.columns):
+        sheet = sheet.taking(range(len(sheet.lines) - 1))
     points = np.column_stack([_coordinates(sheet, column) for column in pair])
     is_placed = ~np.isnan(points).any(axis=1)
     rows = list(zip(*sheet.columns, strict=True))
