@@ -162,6 +162,10 @@ def test_script_that_leaves_the_size_alone_gets_none(more, tmp_path):
     assert [measured(path, size=size).warnings for size in (1, 0.4, 0.13)] == [()] * 3
 
 
-def test_scale_that_only_saving_applies_gets_a_warning(tmp_path):
-    (path := tmp_path / "a.geo").write_text(OUTLINE + "Mesh.ScalingFactor = 0.001;")
-    assert "ScalingFactor = 0.001" in measured(path, size=1).warnings[0]
+@pytest.mark.parametrize(
+    "option", ["Mesh.ScalingFactor", "Geometry.ScalingFactor", "Geometry.OCCScaling"]
+)
+def test_scale_that_is_not_applied_gets_a_warning(option, tmp_path):
+    (path := tmp_path / "a.geo").write_text(OUTLINE + f"{option} = 0.001;")
+    (warning,) = measured(path, size=1).warnings
+    assert f"{option} = 0.001" in warning and "spans 3 by 2" in warning

@@ -35,6 +35,12 @@ _UNTANGLINGS = 4
 _UNLIMITED_SIZE = 1e20
 # An edge of this many times the size was forced by the script, since Gmsh's own stay below it.
 _OVERSIZE = 1.7
+# The options that set a scale, each with what Gmsh applies it to.
+_SCALES = {
+    "Mesh.ScalingFactor": "a mesh that Gmsh saves",
+    "Geometry.ScalingFactor": "the points that are given after it",
+    "Geometry.OCCScaling": "imported shapes",
+}
 _ERROR_MARK = "Error: "
 
 
@@ -74,11 +80,13 @@ def _scripted_mesh(name: str, size: float) -> Mesh:
             "Remove what fixes them in the script, such as Transfinite, Layers or "
             "Mesh.MeshSizeFactor, or set an accuracy."
         )
-    if (factor := gmsh.option.getNumber("Mesh.ScalingFactor")) != 1:
-        notes.append(
-            f"{name} sets Mesh.ScalingFactor = {factor:g}, which acts only when Gmsh saves a mesh, "
-            "so lengths are as drawn. To scale them, use Dilate, or give the saved .msh."
-        )
+    for option, scope in _SCALES.items():
+        if (factor := gmsh.option.getNumber(option)) != 1:
+            spans = " by ".join(f"{span:.6g}" for span in np.ptp(mesh.points, axis=0))
+            notes.append(
+                f"{name} sets {option} = {factor:g}, which scales only {scope}. The habitat spans "
+                f"{spans}. To scale it all, use Dilate instead."
+            )
     return replace(mesh, notes=(*mesh.notes, *notes))
 
 
