@@ -5,7 +5,8 @@ import pytest
 import shapely
 import sympy
 
-from epifem.data.series import Reading, read_series
+from epifem.data.calendar import Calendar
+from epifem.data.series import SeriesReading, read_series
 from epifem.formulas.separate import separated
 from epifem.gis.areas import Figure
 from epifem.gis.local import LocalFile
@@ -35,7 +36,7 @@ def test_pixels_are_read_only(tmp_path):
 def test_series_is_read_only(period, tmp_path):
     (tmp_path / "a.csv").write_text("t,k\n0,1\n1,2\n")
     file = LocalFile.at(tmp_path / "a.csv")
-    series = read_series(Reading(file, None, None, False, period, None, None, None))
+    series = read_series(SeriesReading(file, None, None, False, period, Calendar(), False, None))
     assert not any(array.flags.writeable for array in (series.times, series.values))
 
 

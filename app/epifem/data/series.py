@@ -34,7 +34,7 @@ _REMEMBERED_SERIES = 64  # more save reading, and cost memory
 
 
 @dataclass(frozen=True)
-class Reading:
+class SeriesReading:
     """A reading says how a study wants a series read. What the study leaves out is None.
 
     Attributes:
@@ -148,7 +148,7 @@ class TimeSeries:
 
 
 @lru_cache(maxsize=_REMEMBERED_SERIES)
-def read_series(reading: Reading) -> TimeSeries:
+def read_series(reading: SeriesReading) -> TimeSeries:
     """Return the series that a `reading` asks for, with read-only arrays, or raise `Unusable`."""
     name = reading.file.path.name
     sheet = read_two_columns(reading.file.text(), reading.column, reading.time)
@@ -183,7 +183,7 @@ def _without_remarks(sheet: Sheet, name: str) -> tuple[Sheet, tuple[str, ...]]:
     return shorter, (f"{name}: line(s) {lines} have no time, and are left out.",)
 
 
-def _values(sheet: Sheet, reading: Reading) -> tuple[list[float | None], tuple[str, ...]]:
+def _values(sheet: Sheet, reading: SeriesReading) -> tuple[list[float | None], tuple[str, ...]]:
     """Read the column of values, and return it with any notes. A blank takes the reading's fill."""
     name = reading.file.path.name
     values = numbers(sheet, 1)

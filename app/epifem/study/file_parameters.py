@@ -48,13 +48,13 @@ class FileParameter:
         return str(self.key[-1])
 
     def _series(self, section: SeriesSection) -> Expr:
-        from epifem.data.series import Reading, read_series
+        from epifem.data.series import SeriesReading, read_series
 
         files, key = self.files, (*self.key, "series")
         own = self._own_calendar(section)
         fill = None if section.fill is None else files.number((*self.key, "fill"), section.fill)
         with files.blaming(key):
-            reading = Reading(
+            reading = SeriesReading(
                 file=LocalFile.at(files.path(key, section.series)),
                 column=section.column,
                 time=section.time,
