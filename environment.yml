@@ -22,6 +22,7 @@ dependencies:
   - mpmath
   - netcdf4
   - numpy>=2.2
+  - pandas
   - petsc4py
   - pillow
   - pydantic>=2
@@ -42,6 +43,7 @@ dependencies:
   - pytest
   - pytest-xdist
   - hypothesis
+  - xarray
   - ruff
   - mypy
   - pip

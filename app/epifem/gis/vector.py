@@ -5,11 +5,12 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
-from xml.etree import ElementTree
+from typing import Any
+from xml.parsers import expat
 
 import numpy as np
 import shapely
@@ -80,11 +81,15 @@ def _require_kind(file: LocalFile) -> None:
 
 def _root_tag(file: LocalFile) -> str:
     """Return the name of an XML file's outermost element, or "" if the file is not XML."""
+    tags: list[str] = []
+    parser = expat.ParserCreate()  # like GDAL's, it does not ask that prefixes be declared
+    parser.StartElementHandler = lambda tag, _: tags.append(tag)
     try:
         # The parser gets bytes, as GDAL's will, and so follows the encoding that they declare.
-        return ElementTree.fromstring(file.read().lstrip()).tag.rpartition("}")[2]
-    except (ElementTree.ParseError, ValueError, LookupError):
+        parser.Parse(file.read().lstrip(), True)
+    except (expat.ExpatError, ValueError, LookupError):
         return ""
+    return tags[0].rpartition(":")[2]
 
 
 def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
@@ -100,7 +105,7 @@ def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
             if layer is not None or path.suffix != ".kml":
                 names = [_chosen(names, layer)]
             # Each comes as its description, its ids, its geometries and its columns.
-            layers = [pyogrio.raw.read(path, name, force_2d=True) for name in names]
+            layers = [_read_layer(path, name) for name in names]
         shapes = [shapely.from_wkb(wkb, on_invalid="fix") for _, _, wkb, _ in layers]
     except (DataSourceError, DataLayerError, shapely.errors.ShapelyError, UnicodeError) as error:
         reason = str(error).replace(str(path), "it").rstrip(".")
@@ -116,6 +121,18 @@ def _through_gdal(path: Path, layer: str | None) -> FeatureTable:
     if crs is not None and "Undefined" in crs:  # a GeoPackage's way to say none
         crs = None
     return FeatureTable.of(np.concatenate([np.empty(0, object), *shapes]), rows, crs)
+
+
+def _read_layer(path: Path, name: str) -> Any:
+    """Read one layer with pyogrio. A Shapefile often declares the wrong encoding, or none."""
+    from pyogrio.raw import read
+
+    if path.suffix != ".shp":
+        return read(path, name, force_2d=True)
+    for encoding in ("UTF-8", None):  # other bytes are seldom valid UTF-8. None is the declared one
+        with suppress(UnicodeError):
+            return read(path, name, force_2d=True, encoding=encoding)
+    return read(path, name, force_2d=True, encoding="CP1252")
 
 
 def _is_cut_short(shapefile: Path) -> bool:

@@ -9,21 +9,22 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from epifem.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_VALUES
 from epifem.errors import StudyError, suggestion
 from epifem.keys import Key, dotted, line_of
 from epifem.study import library
+from epifem.study.dating import with_dates_counted
+from epifem.study.held_data import on_disk, plain
 from epifem.study.merging import Table, overridden, with_item
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.toml_text import read_toml
 
+SCENARIOS = "scenarios"  # the table whose keys are laid over the study only on request
 _LARGEST_BITS = 1000  # of a whole number; floats end at 1024
 _LONGEST_SHOWN = 80  # characters of an endless key in a message
 # Control characters, and halves of surrogate pairs that stand for no byte of a file's name.
@@ -35,13 +36,14 @@ class KeySource:
     """A source of keys is a file, a dict or a set of overrides.
 
     `name` stands for it in messages, and `content` holds its keys. Its paths are relative to
-    `folder`. `text` is its TOML, if it is a file.
+    `folder`. `text` is its TOML, if it is a file. `held` has any data that stand for its files.
     """
 
     name: str
     content: Table
     folder: Path
     text: str = ""
+    held: Mapping[str, bytes] = field(default_factory=dict)
 
     def place(self, key: Key) -> str:
         """Return "file:line" for a `key`, or for the nearest table that would hold it."""
@@ -64,10 +66,21 @@ class Document:
     sources: tuple[KeySource, ...]
 
     @cached_property
-    def content(self) -> Table:
-        """The keys of all the sources, merged."""
-        merged: Table = reduce(overridden, (source.content for source in self.sources), {})
+    def written(self) -> Table:
+        """The keys of all the sources, merged, without their scenarios."""
+        tables = ({n: v for n, v in s.content.items() if n != SCENARIOS} for s in self.sources)
+        merged: Table = reduce(overridden, tables, {})
         return merged
+
+    @cached_property
+    def content(self) -> Table:
+        """The keys as they are `written`, but with the time t of each date that stands for one."""
+        return with_dates_counted(self.written, self.error)
+
+    @cached_property
+    def held(self) -> dict[str, bytes]:
+        """The content of each file that stands for data which Python has passed, by its name."""
+        return {name: content for source in self.sources for name, content in source.held.items()}
 
     def origin(self, key: Key) -> KeySource:
         """Return the source that gave a `key` its value, or the user's own if none did."""
@@ -82,21 +95,27 @@ class Document:
 
     def path(self, key: Key, written: str) -> Path:
         """Return the absolute form of the path that is `written` under a `key`."""
+        if written in self.held:
+            return on_disk(written, self.held[written])
         return _locate(self.origin(key), key, written)
 
-    def with_values(self, values: Mapping[str, Any], source: str) -> "Document":
+    def with_values(
+        self, values: Mapping[str, Any], source: str, folder: Path | None = None
+    ) -> "Document":
         """Return a new document in which some `values` are set, by parameter or by dotted key.
 
-        `source`, such as "--set", stands for them in messages.
+        `source`, such as "--set", stands for them in messages. Paths among them are relative to a
+        `folder`, by default the working one.
         """
         tables: list[Table] = [{}]
+        held: dict[str, bytes] = {}
         for name, value in values.items():
             key = self.key(name, source, value)
             if len(key) - 1 > MAX_KEY_DEPTH:
                 raise StudyError(
                     f"{source}: {name[:_LONGEST_SHOWN]} has too many parts to be a key."
                 )
-            key, value = self._whole_list(key, _plain(value), tables[-1], f"{source}: {name}")
+            key, value = self._whole_list(key, plain(value, held), tables[-1], f"{source}: {name}")
             *path, last = key
             if _depth_set(tables[-1], tuple(key)) > _depth_of_tables(tables[-1], path):
                 tables.append({})  # it meets a value that was just set, so it is laid over that
@@ -106,7 +125,7 @@ class Document:
             table[last] = value
         sources = self.sources
         for table in tables:
-            sources += _with_used(KeySource(source, table, Path.cwd()), ())
+            sources += _with_used(KeySource(source, table, folder or Path.cwd(), held=held), ())
         return Document(self.name, sources)
 
     def key(self, name: str, source: str, value: Any = 0) -> list[str]:
@@ -118,7 +137,7 @@ class Document:
         if "." in name:
             parts = re.sub(r"\[(\d+)]", r".\1", name).split(".")
             return [part.strip().strip("\"'") for part in parts]
-        parameters = self.content.get("parameters", {})
+        parameters = self.written.get("parameters", {})
         is_section = name in StudyFile.model_fields
         if name in parameters and not (is_section and isinstance(value, bool | dict)):
             return ["parameters", name]
@@ -138,9 +157,9 @@ class Document:
         overrides comes before the document's. Any other key and value are returned as they are.
         """
         for depth in range(1, len(key)):
-            items = _value_at(pending, key[:depth]) or _value_at(self.content, key[:depth])
+            items = _value_at(pending, key[:depth]) or _value_at(self.written, key[:depth])
             if isinstance(items, list):
-                return key[:depth], _plain(with_item(items, key[depth:], value, subject))
+                return key[:depth], plain(with_item(items, key[depth:], value, subject), {})
         return key, value
 
 
@@ -158,7 +177,8 @@ def read(source: str | Path | Mapping[str, Any]) -> Document:
     A file wins over a library model of the same name.
     """
     if isinstance(source, Mapping):
-        top = KeySource("study", _plain(source), Path.cwd())
+        held: dict[str, bytes] = {}
+        top = KeySource("study", plain(source, held), Path.cwd(), held=held)
     elif not os.path.isfile(source) and str(source) in library.names():
         top = _read_file(library.path(str(source)))
     elif not os.path.exists(source):
@@ -273,18 +293,3 @@ def _depth_of_tables(content: Any, path: list[str]) -> int:
         if not isinstance(content, dict):
             return depth
     return len(path)
-
-
-def _plain(value: Any, depth: int = 0) -> Any:
-    """Return a copy of a Python value in the types that TOML has. None becomes `false`."""
-    if depth > MAX_KEY_DEPTH:
-        raise StudyError("The study is nested too deeply, or holds itself.")
-    if isinstance(value, Mapping):
-        return {str(name): _plain(item, depth + 1) for name, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item, depth + 1) for item in value]
-    if isinstance(value, Path):
-        return str(value)
-    return False if value is None else value

@@ -21,8 +21,10 @@ from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
 from epifem.study.growth import check_motion
+from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
+from epifem.study.scenarios import check_scenarios
 from epifem.study.schema.study_file import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
@@ -90,6 +92,7 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
 def from_document(document: Document) -> Study:
     """Validate a document, whose files and overrides are merged, and return its study."""
     file = validate(document.content, document.error)
+    check_scenarios(document)
     scope = Scope(document, file)
     time, model = read_time(file, scope), read_model(file, scope)
     domain = read_domain(file.domain, scope) if file.domain else None
@@ -186,11 +189,14 @@ def require_compartments(study: Study) -> None:
 
 def resolved_toml(study: Study, folder: Path) -> str:
     """Write a study as one self-contained TOML text, with paths that work from a `folder`."""
-    content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.content)
+    content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.written)
     content.get("model", {}).pop("use", None)
     for (*tables, last), path in study.inputs.paths.items():
         table: Any = content
         for name in tables:
             table = table[name]
-        table[last] = os.path.relpath(path, folder.resolve())
+        is_held = path.name in study.document.held
+        table[last] = (
+            f"{COPIES}/{path.name}" if is_held else os.path.relpath(path, folder.resolve())
+        )
     return tomli_w.dumps(content)
