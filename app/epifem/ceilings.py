@@ -26,6 +26,9 @@ MAX_OUTPUTS = 1_000_000  # output times of a run
 MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jumps
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep
+MAX_REGIONS = 20_000  # in the layer of output.regions
+MAX_CONDITIONS = 200  # in output.regions, and formulas in output.maps
+MAX_REGION_ROWS = 5_000_000  # regions times output times
 
 # Data.
 MAX_PLACES = 1_000_000  # rows in a CSV file of points

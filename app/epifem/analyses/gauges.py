@@ -1,6 +1,6 @@
 """What is read off a state: totals, probes and integrals, and the fields themselves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Snapshot:
         integrals: Each of output.integrals over the physical habitat.
         front: The front's position, which is NaN until its level is reached. It is None if no
             front is tracked.
+        cumulative: In a run, each integral added up over the time so far.
+        regions: For each of any regions (rows), its totals and then those cumulative integrals.
     """
 
     t: float
@@ -53,6 +55,8 @@ class Snapshot:
     probes: dict[str, dict[str, float]]
     integrals: dict[str, float]
     front: float | None = None
+    cumulative: dict[str, float] = field(default_factory=dict)
+    regions: Floats | None = None
 
 
 def without_rounding_noise(values: Floats, peaks: Floats) -> Floats:
@@ -69,12 +73,17 @@ class Gauges:
 
     Attributes:
         range: The reader of the range, if the states hold the layer of one.
+        roads: The road of each compartment and map, or None for one in the field.
     """
 
     def __init__(self, system: System, study: Study) -> None:
         self._system = system
         self._names = study.model.names
         self._roads = [compartment.road for compartment in study.model.compartments]
+        maps = study.output.maps
+        self._maps = {name: system.formulas([formula]) for name, formula in maps.items()}
+        self.roads = dict(zip(self._names, self._roads, strict=True))
+        self.roads |= {name: study.model.road_of(formula) for name, formula in maps.items()}
         self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
         self._habitat = HabitatGauge(system, study)
         self.range = EdgeGauge(system) if has_layer(system.model) else None
@@ -101,26 +110,38 @@ class Gauges:
             t, integrands.ravel(), [("output", "integrals", name) for name in self._formulas]
         )
         at_probes = self._read_probes(compartments)
-        totals = system.totals(t, densities)[: len(self._names)].tolist()
+        totals = system.totals(t, densities)
         integrals = self._integrals(t, densities, integrands, is_final).tolist()
         return Snapshot(
             t=t,
             rho=self._habitat.rho(t, densities),
-            totals=dict(zip(self._names, totals, strict=True)),
+            totals=dict(zip(self._names, totals.tolist(), strict=False)),
             probes=at_probes,
             integrals=dict(zip(self._formulas, integrals, strict=True)),
+            cumulative=dict(zip(self._formulas, totals[system.is_tally].tolist(), strict=False)),
         )
+
+    def field(self, name: str, t: float, densities: Floats) -> Floats:
+        """Return a named compartment or map at the nodes. A map is NaN where it is not finite."""
+        if name not in self._maps:
+            return np.asarray(densities[self._names.index(name)])
+        values = self._maps[name].values(t, densities)[0]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def at_probes(self, name: str, t: float, densities: Floats) -> Floats:
+        """Return a named compartment or map at each probe, or 0 at one that is not on its road."""
+        return self._probes.read(self.field(name, t, densities)[None], [self.roads[name]])[:, 0]
 
     def habitat(self, t: float, densities: Floats) -> Extent | None:
         """Return the extent of the habitat at the time `t`, or None if it never moves."""
         return self._habitat.read(t, densities) if self._moves else None
 
     def fields(self, t: float, densities: Floats) -> Fields:
-        """Return the compartments' `densities` as named fields, on the habitat of the time `t`."""
+        """Return the compartments and the maps as named fields, on the habitat of the time `t`."""
         cleaned = without_rounding_noise(densities, self._system.peaks(densities)[:, None])
         values = dict(zip(self._names, cleaned, strict=False))
-        roads = dict(zip(self._names, self._roads, strict=True))
-        fields = fields_of(self._system, t, values, roads, densities)
+        values |= {name: self.field(name, t, cleaned) for name in self._maps}
+        fields = fields_of(self._system, t, values, self.roads, densities)
         return replace(fields, edge=self.range.edge(densities)) if self.range else fields
 
     def quantities(
@@ -129,8 +150,8 @@ class Gauges:
         """Return the quantities of interest of a final state, whose errors refinement controls.
 
         They are the totals of the compartments and tallies, the probes, the integrals, and the
-        extent of a habitat that moves unevenly or is driven. The
-        tally of an integrand that jumps with the state is left out, for it converges too slowly.
+        extent of a habitat that moves unevenly or is driven. The tally of an integrand that jumps
+        with the state is left out, for it converges too slowly.
 
         Args:
             t: The time of the state.

@@ -4,7 +4,17 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from epifem.commands import flags
-from epifem.commands.summaries import error_estimate, extent, lines, rounded, table, whereabouts
+from epifem.commands.by_region import REGION_OUTLINES, region_blocks, regions_table
+from epifem.commands.summaries import (
+    error_estimate,
+    extent,
+    few,
+    lines,
+    rounded,
+    table,
+    unprinted,
+    whereabouts,
+)
 from epifem.output.arguments import Comm, Out, Progress, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -55,7 +65,8 @@ def run(
     Returns:
         The `totals`, `probes` and `integrals` at the final time `t`, each compartment's `minimum`
         and `maximum` over the run, and the estimated relative `error`. A tracked front adds
-        `front_position` and `front_speed`. A habitat that moves adds `habitat`, and a range
+        `front_position`, `front_speed` and the probes' `arrivals`, and output.regions adds
+        `regions`. A habitat that moves adds `habitat`, and a range
         adds `range`. `history` holds arrays over the output times, and
         `field(name)` gives a compartment's final density.
     """
@@ -97,8 +108,11 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
     return lines(
         invocation.study.title,
         f"At t = {result.t:g}:",
-        table({"total": result.totals, **result.probes, **extremes}),
+        table({"total": result.totals, **few(result.probes), **extremes}),
         table({"integral": result.integrals, "over time": result.cumulative}),
+        table({"arrival": few(result.arrivals or {})}),
+        unprinted(result.probes, "probes"),
+        regions_table(result.regions),
         extent("Habitat", result.habitat),
         extent("Range", result.range),
         front if result.front_position else "",
@@ -111,7 +125,7 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
 def _figures(results: "Results") -> "Pictures":
     """Yield the totals, the fields, the front and the probes, as far as the run has written any."""
     # These load Matplotlib, which only a command that draws may.
-    from epifem.output.report.figures import fields, fronts, ranges
+    from epifem.output.report.figures import fields, fronts, ranges, regions
     from epifem.output.report.pictures import state_pictures
 
     if not results.tables.get("totals"):
@@ -125,6 +139,7 @@ def _figures(results: "Results") -> "Pictures":
             yield from fields.run_pictures(results)
         else:
             yield from state_pictures(results, "state", f"The state at t = {times[0]:g}.")
+    yield from regions.region_pictures(results)
     yield from ranges.range_pictures(results)
     yield from fronts.front_pictures(results)
     if len(results.tables.get("probes", {})) > 1:  # it has more columns than t
@@ -145,6 +160,8 @@ def _totals_picture(results: "Results", grows: bool) -> "Picture":
     panels = {}
     for name, values in columns.items():
         title = f"Total {label(name)}" if name in compartments else label(name)
+        if name.removeprefix("cumulative.") in columns.keys() - {name}:
+            title = f"Cumulative {label(name.removeprefix('cumulative.'))}"
         panels[title] = {"": values}
     if grows:
         panels[r"Growth $\rho$"] = {"": rho}
@@ -190,6 +207,10 @@ RUN = Command(
         TableProduct("totals", ("t", "rho"), is_streamed=True),
         TableProduct("probes", ("t",), is_streamed=True),
         TableProduct("front", ("t", "position"), is_streamed=True),
+        TableProduct(
+            "regions", ("region", "start", "end"), is_streamed=True, texts=("region", "start_date")
+        ),
+        REGION_OUTLINES,
         TableProduct("range", ("t", "measure")),
         FieldsProduct(is_streamed=True),
         OverlayProduct("arrival", label="arrival time"),
@@ -204,8 +225,10 @@ RUN = Command(
         tables={
             "Compartment": {"totals": "Total", "minimum": "Lowest ever", "maximum": "Highest ever"},
             "Integral": {"integrals": "Value", "cumulative": "Over time"},
+            "Probe": {"arrivals": "Time of arrival"},
             "Extent": {"habitat": "Habitat", "range": "Range"},
         },
+        blocks=region_blocks,
         figures=_figures,
     ),
     sweeping=Sweeping(

@@ -3,7 +3,16 @@
 from typing import TYPE_CHECKING
 
 from epifem.commands import flags
-from epifem.commands.summaries import error_estimate, extent, lines, table, whereabouts
+from epifem.commands.by_region import REGION_OUTLINES, region_blocks, regions_table
+from epifem.commands.summaries import (
+    error_estimate,
+    extent,
+    few,
+    lines,
+    table,
+    unprinted,
+    whereabouts,
+)
 from epifem.output.arguments import Comm, Out, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -81,8 +90,10 @@ def _summary(result: "SteadyResult", invocation: Invocation) -> str:
     return lines(
         study.title,
         f"{which} periodic orbit, at t = 0:" if is_orbit else f"{which} steady state:",
-        table({"total": result.totals, **means, **result.probes}),
+        table({"total": result.totals, **means, **few(result.probes)}),
         table({"integral": result.integrals}),
+        unprinted(result.probes, "probes"),
+        regions_table(result.regions),
         extent("Habitat", result.habitat),
         f"It is {'stable' if result.stable else 'unstable'}: "
         f"the leading {'multiplier' if is_orbit else 'eigenvalue'} is {leading}.",
@@ -92,11 +103,14 @@ def _summary(result: "SteadyResult", invocation: Invocation) -> str:
 
 
 def _figures(results: "Results") -> "Pictures":
-    from epifem.output.report.pictures import state_pictures  # imports Matplotlib
+    # These load Matplotlib, which only a command that draws may.
+    from epifem.output.report.figures.regions import region_pictures
+    from epifem.output.report.pictures import state_pictures
 
     is_orbit = "multiplier" in results.summary
     caption = "The periodic orbit at t = 0." if is_orbit else "The steady state."
-    return state_pictures(results, "state", caption)
+    yield from state_pictures(results, "state", caption)
+    yield from region_pictures(results)
 
 
 STEADY = Command(
@@ -113,7 +127,7 @@ STEADY = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
-    products=(FieldsProduct(),),
+    products=(FieldsProduct(), REGION_OUTLINES),
     outline=Outline(
         labels={
             "endemic": "Endemic",
@@ -129,6 +143,7 @@ STEADY = Command(
             "Integral": {"integrals": "Value"},
             "Extent": {"habitat": "Habitat"},
         },
+        blocks=region_blocks,
         figures=_figures,
     ),
     is_long_run=True,

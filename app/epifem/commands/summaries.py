@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+_MOST_PRINTED = 12  # probes or regions; more would not fit a screen, and are left to the files
+
 
 def lines(*parts: str) -> str:
     """Join some `parts` as lines, leaving out those that are empty."""
@@ -30,6 +32,16 @@ def table(columns: Mapping[str, Mapping[str, float | None]], corner: str = "") -
         "   ".join([f"  {name:{name_width}}", *map(str.rjust, cells, widths)])
         for name, *cells in rows
     )
+
+
+def few[T](named: Mapping[str, T]) -> Mapping[str, T]:
+    """Return some `named` values if they are few enough to print, or else none."""
+    return named if len(named) <= _MOST_PRINTED else {}
+
+
+def unprinted(named: Mapping[str, object] | None, what: str) -> str:
+    """Say where some `named` values are if they are too many to print. `what` names them all."""
+    return f"--json gives the {len(named)} {what}." if named and not few(named) else ""
 
 
 def extent(name: str, values: Mapping[str, float | None] | None) -> str:

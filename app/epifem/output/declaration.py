@@ -70,11 +70,13 @@ class TableProduct:
         name: Its name in `Result.products`.
         columns: The columns that it always has. A report refuses a file that lacks one.
         is_streamed: Whether the command writes it while it solves, and not from its result.
+        texts: Those of its columns that hold text, and not numbers.
     """
 
     name: str
     columns: tuple[str, ...]
     is_streamed: bool = False
+    texts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Fields
+from epifem.analyses.simulation.region_tables import by_interval
 from epifem.fem.system import System
 from epifem.model.absorbing_layer import has_layer
 from epifem.output.arguments import Progress
 from epifem.output.folder.folder import Folder
 from epifem.output.folder.writing import append, write_whole
-from epifem.output.formats.csv_files import csv_lines, date_cell
+from epifem.output.formats.csv_files import csv_lines, date_cell, rows_of
 from epifem.output.formats.paraview import ParaViewSeries
 from epifem.parallel import on_root
+
+type Row = dict[str, Any]  # the cells of a row, under their headings
 
 
 class Recorder:
@@ -25,7 +29,9 @@ class Recorder:
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._has_rows = False
+        # The tables that the present solve has begun, and its last snapshot. Rank 0 keeps them.
+        self._begun: set[str] = set()
+        self._last: Snapshot | None = None
         self._series: ParaViewSeries | None = None
 
     def start(self, system: System, is_candidate: bool, earlier: Sequence[Snapshot]) -> None:
@@ -34,10 +40,9 @@ class Recorder:
             return
         folder = self._folder
         tables: list[Path] = []
-        self._has_rows = False
+        self._begun, self._last = set(), None
         if earlier:
             tables = on_root(folder.comm, lambda: self._write(earlier))
-            self._has_rows = True
         series = None
         if folder.study.output.fields:
             series = ParaViewSeries(folder.path, system.space, has_layer(system.model))
@@ -52,25 +57,33 @@ class Recorder:
     def record(self, snapshot: Snapshot, fields: Fields) -> None:
         """Add a `snapshot` to the tables, and its `fields` to the ParaView series."""
         on_root(self._folder.comm, lambda: self._write([snapshot]))
-        self._has_rows = True
         if self._series:
             self._series.add(snapshot.t, fields)
 
     def _write(self, snapshots: Sequence[Snapshot]) -> list[Path]:
-        """Add a row for each snapshot to the tables, or begin them, and return their paths."""
-        rows = [self._rows(snapshot) for snapshot in snapshots]
-        for path, first_row in rows[0].items():
-            lines = csv_lines(row[path].values() for row in rows)
-            if self._has_rows:
-                append(path, lines)
+        """Add the rows of some `snapshots` to the tables, or begin those, and return the paths."""
+        tables: dict[str, list[Row]] = {}
+        for snapshot in snapshots:
+            for name, row in self._rows(snapshot).items():
+                tables.setdefault(name, []).append(row)
+        so_far = [self._last, *snapshots] if self._last else snapshots
+        if self._folder.study.output.regions and len(so_far) > 1:
+            tables["regions.csv"] = self._region_rows(so_far)
+        self._last = snapshots[-1]
+        for name, rows in tables.items():
+            lines = csv_lines(row.values() for row in rows)
+            if name in self._begun:
+                append(self._folder.path / name, lines)
             else:
-                write_whole(path, csv_lines([first_row.keys()]) + lines)
-        return list(rows[0])
+                write_whole(self._folder.path / name, csv_lines([rows[0].keys()]) + lines)
+        self._begun.update(tables)
+        return [self._folder.path / name for name in tables]
 
-    def _rows(self, snapshot: Snapshot) -> dict[Path, dict[str, object]]:
-        """Return a snapshot's row in each table, under the table's path."""
-        rows: dict[str, dict[str, object]] = {
-            "totals.csv": {"rho": snapshot.rho, **snapshot.totals, **snapshot.integrals},
+    def _rows(self, snapshot: Snapshot) -> dict[str, Row]:
+        """Return a snapshot's row in each table that has one for each time, by the file's name."""
+        sums = {f"cumulative.{name}": _cell(value) for name, value in snapshot.cumulative.items()}
+        rows: dict[str, Row] = {
+            "totals.csv": {"rho": snapshot.rho, **snapshot.totals, **snapshot.integrals, **sums},
             "probes.csv": {
                 f"{probe}.{name}": value
                 for probe in self._folder.study.output.probes
@@ -78,9 +91,26 @@ class Recorder:
             },
         }
         if snapshot.front is not None:
-            rows["front.csv"] = {"position": "" if math.isnan(snapshot.front) else snapshot.front}
+            rows["front.csv"] = {"position": _cell(snapshot.front)}
         t, date = {"t": snapshot.t}, date_cell(self._folder.study, snapshot.t)
-        return {self._folder.path / name: {**t, **row, **date} for name, row in rows.items()}
+        return {name: {**t, **row, **date} for name, row in rows.items()}
+
+    def _region_rows(self, snapshots: Sequence[Snapshot]) -> list[Row]:
+        """Return the rows of regions.csv for the intervals between some `snapshots`."""
+        study = self._folder.study
+        columns = by_interval(study, snapshots)
+        rows = [dict(zip(columns, cells, strict=True)) for cells in rows_of(columns)]
+        dates = {s.t: date_cell(study, s.t).get("date") for s in snapshots}
+        if not study.time.calendar.start:
+            return rows
+        return [
+            row | {"start_date": dates[row["start"]], "date": dates[row["end"]]} for row in rows
+        ]
+
+
+def _cell(value: float) -> float | str:
+    """Return a number as a table has it, which is blank if it is not known."""
+    return "" if math.isnan(value) else value
 
 
 class Reporter:

@@ -30,7 +30,9 @@ class Album:
         if not is_candidate:
             return
         space = system.space
-        frame_size = space.node_count * (len(self._study.model.names) + space.dimension)
+        frame_size = space.node_count * (
+            len(self._study.model.names) + len(self._study.output.maps) + space.dimension
+        )
         # The result itself holds the last time.
         times = self._study.output.times[:-1]
         room = min(_MOST_FRAMES, _MOST_NUMBERS // frame_size) - 1

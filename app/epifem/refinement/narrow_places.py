@@ -120,7 +120,6 @@ def _measured(space: Space, model: Model, condition: Expr) -> tuple[float, float
     rule = zone_rule(space, indicator, 0.0, None, _ROUGH)
     holds = indicator.at(0.0, rule.points)
     cell_areas = space.cell_weights.sum(axis=1)
-    cell_areas *= space.measure / total(space.comm, cell_areas.sum())
     centres = space.all_points[space.cell_nodes[~rule.is_cut]].mean(axis=1)
     in_whole_cells = cell_areas[~rule.is_cut] @ indicator.at(0.0, centres)
     area = float(total(space.comm, in_whole_cells + (rule.weights * holds).sum()))
@@ -174,8 +173,7 @@ def _valleys(space: Space, diffusivity: Diffusivity) -> Iterator[tuple[Key, floa
     points = space.place(reference)[cells]
     vertices = space.cell_geometry[cells, : dimension + 1]
     floor = diffusivity.at(nudged_inward(vertices, _OFF_VERTEX)).min(axis=2, keepdims=True)
-    sizes = space.cell_weights.sum(axis=1)
-    areas = sizes[cells] * space.measure / total(comm, sizes.sum()) / len(reference)
+    areas = space.cell_weights[cells].sum(axis=1) / len(reference)
     fewest = min(_CELLS_ALONG_STRIP[dimension], max(space.mesh.counts()[2] // 2, 1))
     for is_low in diffusivity.at(points) < STRONG * floor:  # at each of its times
         if total(comm, is_low.any(axis=1).sum()) >= fewest:

@@ -45,8 +45,11 @@ def read_model(file: StudyFile, scope: Scope) -> Model:
     return with_range(model, file, scope)
 
 
-def check_places(model: Model, integrals: Mapping[str, Expr]) -> None:
-    """Refuse a formula of a model, or an integral, that uses a road's compartment off that road."""
+def check_places(model: Model, outputs: Mapping[str, Mapping[str, Expr]]) -> None:
+    """Refuse a formula that uses a road's compartment off that road.
+
+    `outputs` has the named formulas under each key of [output] that has such.
+    """
     if not any(compartment.road for compartment in model.compartments):
         return
     for compartment in model.compartments:
@@ -55,8 +58,9 @@ def check_places(model: Model, integrals: Mapping[str, Expr]) -> None:
                 _confine(model, term.key, formula, term.road)
         for key, formula in compartment.formulas(Role.EVENTS | Role.NEW_INFECTIONS):
             _confine(model, key, formula, compartment.road)
-    for name, integrand in integrals.items():
-        _confine(model, ("output", "integrals", name), integrand, model.road_of(integrand))
+    for table, named in outputs.items():
+        for name, formula in named.items():
+            _confine(model, ("output", table, name), formula, model.road_of(formula))
 
 
 def check_roads(model: Model, roads: Collection[str]) -> None:

@@ -8,14 +8,16 @@ from datetime import MAXYEAR, UTC, datetime
 
 from sympy import Expr
 
-from epifem.ceilings import MAX_ENTRIES, MAX_OUTPUTS, MAX_STEPS
+from epifem.ceilings import MAX_CONDITIONS, MAX_ENTRIES, MAX_OUTPUTS, MAX_STEPS
 from epifem.data.calendar import DAYS, MONTHS_IN_YEAR, Calendar
 from epifem.errors import suggestion
+from epifem.formulas.parser import NAME
 from epifem.formulas.symbols import SAME_TIME
 from epifem.keys import Key
 from epifem.study.domain import Point
+from epifem.study.regions import Regions, read_regions
 from epifem.study.schema.kinds_of_value import Written
-from epifem.study.schema.run_keys import FrontSection, OutputSection
+from epifem.study.schema.run_keys import OutputSection
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 
@@ -71,7 +73,7 @@ class Solver:
 
 @dataclass(frozen=True)
 class Front:
-    """A front is where the density of a `compartment` first reaches a `level`."""
+    """A front is where the density of a `compartment`, or else a map, first reaches a `level`."""
 
     compartment: str
     level: float
@@ -89,6 +91,8 @@ class Output:
         fields: Whether files are written for ParaView.
         checkpoint: The seconds of wall-clock time between checkpoints, if the study gives them.
         front: The front to track, if any.
+        regions: The regions within which totals and integrals are added up too, if any.
+        maps: The formulas that are shown beside the compartments, by name.
         has_clock: Whether the dates of the outputs need a time of day, as not all are at midnight.
     """
 
@@ -99,6 +103,8 @@ class Output:
     fields: bool
     checkpoint: float | None
     front: Front | None
+    regions: Regions | None
+    maps: Mapping[str, Expr]
     has_clock: bool = False
 
 
@@ -167,7 +173,9 @@ def read_output(file: StudyFile, scope: Scope, end: float | None) -> Output:
         },
         fields=section.fields,
         checkpoint=_optional_positive(("output", "checkpoint"), section.checkpoint, scope),
-        front=_front(section.front, scope) if section.front else None,
+        front=_front(section, scope),
+        regions=read_regions(section, scope, len(times)),
+        maps=_maps(section, scope),
         has_clock=calendar.start is not None and not all(map(calendar.is_midnight, times)),
     )
 
@@ -198,15 +206,33 @@ def _check_column_names(probes: Mapping[str, Point], section: OutputSection, sco
         raise error((*table, "date"), "is also a column of totals.csv. Rename it.")
 
 
-def _front(section: FrontSection, scope: Scope) -> Front:
-    """Read [output.front]."""
-    name = section.compartment
-    if name not in scope.state:
+def _maps(section: OutputSection, scope: Scope) -> dict[str, Expr]:
+    """Read output.maps, whose names become those of fields and of figures."""
+    error = scope.document.error
+    if len(section.maps) > MAX_CONDITIONS:
+        raise error(("output", "maps"), f"has over {MAX_CONDITIONS} formulas. Remove some.")
+    maps = {}
+    for name, written in section.maps.items():
+        key = ("output", "maps", name)
+        if not NAME.fullmatch(name):
+            raise error(key, "needs a name of letters, digits and _ that starts with a letter.")
+        if name in scope.state or name == "arrival":
+            raise error(key, "is also the name of another field. Rename it.")
+        maps[name] = scope.formula(key, written)
+    return maps
+
+
+def _front(section: OutputSection, scope: Scope) -> Front | None:
+    """Read [output.front], if there is one."""
+    if section.front is None:
+        return None
+    name, names = section.front.compartment, [*scope.state, *section.maps]
+    if name not in names:
         raise scope.document.error(
             ("output", "front", "compartment"),
-            f'is "{name}", which is not one. {suggestion(name, scope.state, "compartments")}',
+            f'is "{name}", which is not one. {suggestion(name, names, "compartments")}',
         )
-    return Front(name, scope.positive(("output", "front", "level"), section.level))
+    return Front(name, scope.positive(("output", "front", "level"), section.front.level))
 
 
 def multiples(start: float, every: float, end: float) -> list[float]:

@@ -114,7 +114,7 @@ def from_document(document: Document) -> Study:
             f"cannot be tracked under this {dotted(model.motion.key)}, since distances then grow "
             "by no one given factor. Remove it, and follow the spread at probes.",
         )
-    check_places(model, study.output.integrals)
+    check_places(model, {"integrals": study.output.integrals, "maps": study.output.maps})
     if domain:
         check_roads(model, [road.name for road in study.roads])
     if study.domain and not isinstance(study.domain, DomainFile):
@@ -123,10 +123,17 @@ def from_document(document: Document) -> Study:
 
 
 def formulas(study: Study, roles: Role) -> Iterator[tuple[Key, Expr]]:
-    """Yield the model's formulas that have one of some roles, and then the output's integrands."""
+    """Yield the model's formulas that have one of some roles, and then the output's integrands.
+
+    The maps and the regions have no part in a solve, and come only with all the roles.
+    """
     yield from study.model.formulas(roles)
     for name, integrand in study.output.integrals.items():
         yield ("output", "integrals", name), integrand
+    if roles == Role.ALL:
+        conditions = study.output.regions.conditions if study.output.regions else {}
+        for table, named in (("maps", study.output.maps), ("regions", conditions)):
+            yield from ((("output", table, name), formula) for name, formula in named.items())
 
 
 def check_dimension(study: Study, dimension: int) -> None:
@@ -163,6 +170,10 @@ def _check_on_line(study: Study) -> None:
     if study.roads:
         road = study.roads[0].name
         raise error(("roads", road), "needs a 2D habitat, but this is a line. Remove it.")
+    if study.output.regions and study.output.regions.polygons:
+        raise error(
+            ("output", "regions"), "is a layer, but the habitat is a line. Give conditions."
+        )
     for key, formula in formulas(study, Role.ALL):
         planar = [node for node in formula.atoms(Lookup) if node.has(REFERENCE[1])]
         if not all(isinstance(node, Noise) or node.source.from_mesh for node in planar):

@@ -19,6 +19,7 @@ from epifem.analyses.long_run.looseness import ceiling_error, with_looseness
 from epifem.analyses.long_run.marking import Samples, check_marking
 from epifem.analyses.long_run.regimes import Equilibrium, LongRun, long_run_of
 from epifem.analyses.long_run.stability import Stability
+from epifem.analyses.region_gauge import RegionGauge
 from epifem.analyses.result import FieldsResult
 from epifem.arrays import TINY, Floats
 from epifem.errors import NumericalError
@@ -58,6 +59,7 @@ class SteadyResult(FieldsResult):
         integrals: The value of each of the study's integrals.
         mean_totals: For an orbit, the totals averaged over a period.
         habitat: If the habitat moves, its `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
+        regions: The `totals` in each of output.regions.
         stable: Whether no small change to the state grows.
         eigenvalue: For a steady state, the real and imaginary parts of the leading eigenvalue.
         multiplier: For an orbit, those of the leading Floquet multiplier.
@@ -76,6 +78,9 @@ class SteadyResult(FieldsResult):
     integrals: dict[str, float]
     mean_totals: dict[str, float] | None = dataclasses.field(metadata={"optional": True})
     habitat: Extent | None = dataclasses.field(default=None, metadata={"optional": True})
+    regions: dict[str, dict[str, dict[str, float]]] | None = dataclasses.field(
+        default=None, metadata={"optional": True}
+    )
     stable: bool = False
     eigenvalue: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
     multiplier: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
@@ -173,17 +178,32 @@ def _solve(
                     warnings = (*warnings, _one_of_many(long_run))
                 result = replace(result, stable=stability.is_stable, warnings=warnings, **leading)
                 doubt = stability.doubt
+            if problem.study.output.regions and (resolution.is_candidate or problem.has_layer):
+                in_regions = RegionGauge(system, problem.study)
+                result = _with_regions(result, in_regions, t, system.densities(t, amounts))
     looseness = max(looseness, equilibrium.equations.looseness)
     steps = "adaptive" if is_stepped else "none"
     quantities = QuantitiesOfInterest(values, floors, steps, doubt, needs=needs)
     return _SteadyOutcome(result, quantities, looseness)
 
 
+def _with_regions(
+    result: SteadyResult, gauge: RegionGauge, t: float, densities: Floats
+) -> SteadyResult:
+    """Add to a `result` the totals that its `densities` have in the regions of a `gauge`."""
+    regions = {
+        name: {"totals": dict(zip(result.totals, totals, strict=True))}
+        for name, totals in zip(gauge.names, gauge.read(t, densities).tolist(), strict=True)
+    }
+    products, warnings = {**result.products, **gauge.products()}, gauge.warnings()
+    return replace(result, regions=regions, products=products, warnings=result.warnings + warnings)
+
+
 def _sharpened(fine: _SteadyOutcome, coarse: _SteadyOutcome) -> _SteadyOutcome:
     """Extrapolate the numbers of an outcome to a range with a sharp edge."""
     if fine.result.endemic != coarse.result.endemic:
         return fine
-    names = ("totals", "probes", "integrals")
+    names = ("totals", "probes", "integrals", "regions")
     numbers = {n: sharpened(getattr(fine.result, n), getattr(coarse.result, n)) for n in names}
     quantities = sharpened_quantities(fine.quantities, coarse.quantities)
     return replace(fine, result=replace(fine.result, **numbers), quantities=quantities)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from epifem.analyses.simulation.saved import Saved, SavedPart
 from epifem.analyses.simulation.watcher import Findings, Solve, Step, Watcher
 from epifem.arrays import Floats, Indices
 from epifem.parallel import largest
-from epifem.solvers.time.stepper import Stepper, is_reached
-from epifem.study.settings import Front, Time
+from epifem.solvers.time.stepper import is_reached
 
 # The nodes that arrive within this share of a step after the first one belong to the origin too,
 # so that rounding does not choose among nodes that arrive together.
@@ -29,14 +28,11 @@ _LEAST_RATIO = 1e-3
 
 def front_tracker(solve: Solve) -> "FrontTracker | None":
     """Make the tracker of output.front, or return None unless the `solve` is shown and has one."""
-    front = solve.study.output.front
-    if solve.is_shown and front:
-        return FrontTracker(solve.stepper, front, solve.study.time)
-    return None
+    return FrontTracker(solve) if solve.is_shown and solve.study.output.front else None
 
 
 class FrontTracker(Watcher):
-    """A watcher that follows where one compartment has reached a level.
+    """A watcher that follows where one compartment or map has reached a level in a `solve`.
 
     A node's *arrival* is the time at which it first reached the level, interpolated between steps.
     The *origin* is the set that reached it first, at the time when the front *began*. The *reach*
@@ -47,21 +43,19 @@ class FrontTracker(Watcher):
 
     Since the reach never falls, it must be brought up to the samples and the output times in the
     order of time. So the samples in a step wait for `position`, or else for `finish_step`.
-
-    Args:
-        stepper: What advances the solve.
-        front: The compartment and the level.
-        time: The study's end and period, which set the times of the samples.
     """
 
-    def __init__(self, stepper: Stepper, front: Front, time: Time) -> None:
+    def __init__(self, solve: Solve) -> None:
+        stepper, front, time = solve.stepper, solve.study.output.front, solve.study.time
+        assert front
         system = stepper.system
         self._stepper = stepper
         self._system = system
         self._front = front
         self._time = time
         self._interval = sampling_interval(time)
-        self._row = system.model.names.index(front.compartment)
+        self._tracked = partial(solve.gauges.field, front.compartment)
+        self._region = system.space.regions[solve.gauges.roads[front.compartment]]
         self._neighbours = self._pairs_of_neighbours()
         self._first_time = stepper.t
         self._previous = (stepper.t, self._values_at(stepper.t))
@@ -78,11 +72,11 @@ class FrontTracker(Watcher):
     def see_step(self, step: Step) -> None:
         level = self._front.level
         previous_t, previous_values = self._previous
-        values = step.densities[self._row].copy()  # a view would keep all the rows in memory
+        values = self._tracked(step.t, step.densities).copy()  # a view would keep all the rows
         self._previous = (step.t, values)
         duration = step.t - previous_t
         arriving = np.flatnonzero((values >= level) & np.isnan(self._arrival))
-        shares = _share_to_level(previous_values[arriving], values[arriving], level)
+        shares = share_to_level(previous_values[arriving], values[arriving], level)
         self._arrival[arriving] = previous_t + duration * shares
         if self._began == math.inf:
             self._find_origin(duration, values)
@@ -93,7 +87,7 @@ class FrontTracker(Watcher):
         `t` is an output time within the last step, and `densities` are of that time. Collective.
         """
         self._sample_until(t)
-        self._extend_reach(t, densities[self._row])
+        self._extend_reach(t, self._tracked(t, densities))
         return self._system.model.rho.value(t) * self._reach if self._began <= t else math.nan
 
     def finish_step(self, step: Step) -> None:
@@ -120,7 +114,7 @@ class FrontTracker(Watcher):
 
     def findings(self, t: float, densities: Floats) -> Findings:
         fitted = self._speed()
-        road = self._system.model.compartments[self._row].road
+        road = self._region.road
         arrival = fields_of(self._system, t, {"arrival": self._arrival}, {"arrival": road})
         return Findings({"front_speed": fitted.speed}, {"arrival": arrival}, fitted.warnings)
 
@@ -131,21 +125,21 @@ class FrontTracker(Watcher):
             never = f"{front.compartment} never reaches {front.level:g}"
             return FittedSpeed(None, (f"{never}, so there is no front to track.",))
         is_in_origin = self._arrival <= self._began
-        is_beyond_origin = system.regions[self._row].holds & ~is_in_origin
+        is_beyond_origin = self._region.holds & ~is_in_origin
         room = self._greatest_distance(system.space.points[is_beyond_origin])
         samples = np.reshape(self._samples, (-1, 2))
         return fit_speed(samples, room, self._stepper.t, self._time, system.model.rho.value)
 
     def _pairs_of_neighbours(self) -> Indices:
         """List the neighbouring nodes where the compartment lives, with a column for each pair."""
-        space, region = self._system.space, self._system.regions[self._row]
+        space, region = self._system.space, self._region
         pieces = space.pieces_on(region.facets) if region.road else space.pieces
         corner_pairs = list(itertools.combinations(range(pieces.shape[1]), 2))
         return pieces[:, corner_pairs].reshape(-1, 2).T
 
     def _values_at(self, t: float) -> Floats:
         """Return the compartment's densities at a time within the last step."""
-        return np.array(self._system.densities(t, self._stepper.at(t))[self._row])
+        return self._tracked(t, self._system.densities(t, self._stepper.at(t))).copy()
 
     def _find_origin(self, duration: float, values: Floats) -> None:
         """Begin the front if any node has arrived in a step of some `duration`. Collective."""
@@ -197,7 +191,7 @@ class FrontTracker(Watcher):
             in_origin = space.with_ghosts((self._arrival <= self._began).astype(float))
             is_beyond = in_origin[low] == 0
             low, high = low[is_beyond], high[is_beyond]
-        shares = _share_to_level(values[low], values[high], level)[:, None]
+        shares = share_to_level(values[low], values[high], level)[:, None]
         points = space.all_points
         return np.asarray(points[low] + shares * (points[high] - points[low]))
 
@@ -213,7 +207,7 @@ class FrontTracker(Watcher):
         return KDTree(self._origin)
 
 
-def _share_to_level(below: Floats, above: Floats, level: float) -> Floats:
+def share_to_level(below: Floats, above: Floats, level: float) -> Floats:
     """Return where the `level` lies between each pair of values, from 0 `below` to 1 `above`.
 
     The leading edge of a front is exponential in both space and time, so logarithms are

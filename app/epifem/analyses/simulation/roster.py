@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from epifem.analyses.simulation.arrivals import arrivals_watcher
 from epifem.analyses.simulation.course import Observer
 from epifem.analyses.simulation.differences import differences_watcher
 from epifem.analyses.simulation.extremes import Extremes
@@ -53,6 +54,7 @@ class Roster:
             self.snapshots,
             half_plane_edges(solve, start, self.extremes),
             front,
+            arrivals_watcher(solve),
             self.range,
             self.unresolved,
         ]

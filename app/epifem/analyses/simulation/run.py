@@ -12,6 +12,7 @@ from epifem.analyses.extent import Extent
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
+from epifem.analyses.simulation.region_tables import ByRegion
 from epifem.analyses.simulation.roster import Roster
 from epifem.analyses.simulation.saved import Checkpoints, Saved
 from epifem.analyses.simulation.snapshots import History
@@ -35,7 +36,8 @@ class RunResult(FieldsResult):
     """The end of a run, and its history.
 
     Its products are the final "fields" and the tables "totals" and "probes". A tracked front adds
-    the table "front" and the field "arrival".
+    the table "front" and the field "arrival". Regions add the tables "regions" and
+    "region_outlines".
 
     Attributes:
         t: The time at which the run ended.
@@ -47,6 +49,8 @@ class RunResult(FieldsResult):
         maximum: Each compartment's highest density over the whole run.
         front_speed: The fitted speed of output.front, or None if it has none.
         front_position: The physical distance that the front has come, or None if it never began.
+        arrivals: With a front and probes, the time at which each first reached the level, or None.
+        regions: The `totals` and the `cumulative` integrals in each of output.regions.
         habitat: If the habitat moves, its final `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
         range: If there is a range, the same of it, with its `pieces` and its risk index `r0`.
         steps: The number of time steps in the solve that gave this result.
@@ -66,6 +70,8 @@ class RunResult(FieldsResult):
     maximum: dict[str, float]
     front_speed: float | None = None
     front_position: float | None = None
+    arrivals: dict[str, float | None] | None = None
+    regions: ByRegion | None = None
     habitat: Extent | None = None
     range: Extent | None = None
     steps: int

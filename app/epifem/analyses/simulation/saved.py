@@ -1,9 +1,12 @@
 """What a run saves, and what it needs from whoever keeps its checkpoints."""
 
+import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Fields
@@ -105,6 +108,8 @@ def encode_snapshot(snapshot: Snapshot) -> dict[str, Any]:
         "probes": snapshot.probes,
         "integrals": snapshot.integrals,
         "front": snapshot.front,
+        **({"cumulative": snapshot.cumulative} if snapshot.cumulative else {}),
+        **({} if snapshot.regions is None else {"regions": snapshot.regions.tolist()}),
     }
 
 
@@ -117,4 +122,6 @@ def decode_snapshot(stored: Mapping[str, Any]) -> Snapshot:
         probes=stored["probes"],
         integrals=stored["integrals"],
         front=stored["front"],
+        cumulative=stored.get("cumulative", dict.fromkeys(stored["integrals"], math.nan)),
+        regions=np.array(stored["regions"]) if "regions" in stored else None,
     )

@@ -1,20 +1,21 @@
 """The watcher of a run's outputs: its totals, probes and integrals at each output time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from epifem.analyses.gauges import Snapshot
-from epifem.analyses.products import Columns
+from epifem.analyses.products import Columns, Product
+from epifem.analyses.region_gauge import RegionGauge
+from epifem.analyses.simulation import region_tables
 from epifem.analyses.simulation.course import Observer
 from epifem.analyses.simulation.cumulative import cumulative_integrals
 from epifem.analyses.simulation.front import FrontTracker
 from epifem.analyses.simulation.saved import Saved, SavedPart, decode_snapshot, encode_snapshot
-from epifem.analyses.simulation.watcher import Findings, Solve, Step, Watcher
+from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
 from epifem.arrays import Floats
 from epifem.refinement.extrapolation import sharpened
-from epifem.solvers.time.stepper import is_reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class History:
         integrals: Each of output.integrals over the physical habitat.
         front: The front's position, which is NaN until its level is reached. It is None if no
             front is tracked.
+        cumulative: Each integral, added up over the time so far.
     """
 
     t: Floats
@@ -37,6 +39,7 @@ class History:
     probes: dict[str, dict[str, Floats]]
     integrals: dict[str, Floats]
     front: Floats | None = None
+    cumulative: dict[str, Floats] = field(default_factory=dict)
 
 
 class Snapshots(Watcher):
@@ -51,7 +54,6 @@ class Snapshots(Watcher):
     Attributes:
         taken: The snapshots so far, earliest first, extrapolated with those of any partner.
         raw: The same without extrapolation, by time. It is empty unless there is a range.
-        tallies: Once the solve has ended, the total of each tally, without extrapolation.
     """
 
     def __init__(
@@ -67,13 +69,17 @@ class Snapshots(Watcher):
         self._partner = partner
         self.taken: list[Snapshot] = []
         self.raw: dict[float, Snapshot] = {}
-        self.tallies = np.empty(0)
+        self._regions = None
+        if solve.study.output.regions and (solve.is_shown or solve.problem.has_layer):
+            self._regions = RegionGauge(solve.stepper.system, solve.study)
 
     def see_output(self, t: float, densities: Floats) -> None:
         gauges = self._solve.gauges
         position = self._front.position(t, densities) if self._front else None
         is_final = t == self._solve.study.output.times[-1]
         snapshot = replace(gauges.read(t, densities, is_final), front=position)
+        if self._regions:
+            snapshot = replace(snapshot, regions=self._regions.read(t, densities))
         if self._solve.problem.has_layer:
             self.raw[t] = snapshot
         if self._partner:
@@ -81,12 +87,6 @@ class Snapshots(Watcher):
         self.taken.append(snapshot)
         for observer in self._observers:
             observer.record(snapshot, gauges.fields(t, densities))
-
-    def finish_step(self, step: Step) -> None:
-        system = self._solve.stepper.system
-        if is_reached(self._solve.study.output.times[-1], step.t):
-            # Each of output.integrals has a tally: a row of the state that adds it up in time.
-            self.tallies = system.totals(step.t, step.densities)[system.is_tally]
 
     def saved(self) -> SavedPart:
         numbers = {"snapshots": [encode_snapshot(taken) for taken in self.taken]}
@@ -101,7 +101,10 @@ class Snapshots(Watcher):
 
     def findings(self, t: float, densities: Floats) -> Findings:
         solve, last = self._solve, self.taken[-1]
-        tallies = sharpened(self.tallies, self._partner.tallies if self._partner else None).tolist()
+        tallies = list(last.cumulative.values())
+        if np.isnan(tallies).any():  # the run had ended in a checkpoint that does not list them
+            system = solve.stepper.system
+            tallies = system.totals(last.t, densities)[system.is_tally].tolist()
         history = _history(self.taken)
         cumulative, warnings = cumulative_integrals(
             solve.study, tallies, history.t, history.integrals
@@ -118,8 +121,16 @@ class Snapshots(Watcher):
             attributes["front_position"] = None if np.isnan(last.front) else float(last.front)
         if habitat := solve.gauges.habitat(last.t, densities):
             attributes["habitat"] = habitat
-        fields = solve.gauges.fields(last.t, densities)
-        return Findings(attributes, {"fields": fields, **_tables(history)}, warnings)
+        products: dict[str, Product] = {
+            "fields": solve.gauges.fields(last.t, densities),
+            **_tables(history),
+        }
+        if self._regions:
+            attributes["regions"] = region_tables.at_end(solve.study, last)
+            products["regions"] = region_tables.by_interval(solve.study, self.taken)
+            products |= self._regions.products()
+            warnings += self._regions.warnings()
+        return Findings(attributes, products, warnings)
 
 
 def _sharpened(fine: Snapshot, coarse: Snapshot) -> Snapshot:
@@ -129,6 +140,8 @@ def _sharpened(fine: Snapshot, coarse: Snapshot) -> Snapshot:
         totals=sharpened(fine.totals, coarse.totals),
         probes=sharpened(fine.probes, coarse.probes),
         integrals=sharpened(fine.integrals, coarse.integrals),
+        cumulative=sharpened(fine.cumulative, coarse.cumulative),
+        regions=sharpened(fine.regions, coarse.regions),
     )
 
 
@@ -146,6 +159,7 @@ def _history(snapshots: Sequence[Snapshot]) -> History:
         },
         integrals=_columns([snapshot.integrals for snapshot in snapshots]),
         front=None if first.front is None else np.array(fronts),
+        cumulative=_columns([snapshot.cumulative for snapshot in snapshots]),
     )
 
 
@@ -153,12 +167,13 @@ def _columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Floats]:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def _tables(history: History) -> dict[str, Columns]:
+def _tables(history: History) -> Mapping[str, Columns]:
     """Lay a history out as the tables "totals", "probes" and, if there is one, "front"."""
-    tables: dict[str, Columns] = {}
+    tables: dict[str, dict[str, Floats]] = {}
     if history.front is not None:
         tables["front"] = {"t": history.t, "position": history.front}
     tables["totals"] = {"t": history.t, "rho": history.rho, **history.totals, **history.integrals}
+    tables["totals"] |= {f"cumulative.{name}": sums for name, sums in history.cumulative.items()}
     tables["probes"] = {"t": history.t} | {
         f"{probe}.{compartment}": column
         for probe, columns in history.probes.items()

@@ -125,10 +125,10 @@ class Space:
 
     @cached_property
     def cell_weights(self) -> Floats:
-        """Return what each cell (rows) adds to its nodes' weights, up to a common factor."""
+        """Return what each cell (rows) adds to its nodes' weights."""
         geometry, element = self.cell_geometry, self.element
         if not self.mesh.curved:
-            sizes = np.abs(np.linalg.det(geometry[:, 1:] - geometry[:, :1]))
+            sizes = np.abs(np.linalg.det(geometry[:, 1:] - geometry[:, :1])) / self.dimension
             return np.outer(sizes, element.weights)
         # In a curved cell, the Jacobian of the map from (ξ, η) to (x, y) is not constant.
         points, weights = basix.make_quadrature(CELLS[2], element.quadrature_degree)

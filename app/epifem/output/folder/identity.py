@@ -24,7 +24,7 @@ _SAMPLE = 2**26
 # The hexadecimal digits kept of a digest. Checkpoints store them, so this cannot change.
 _DIGEST_LENGTH = 16
 # The order within these sections counts, since it is that of the rows of the state.
-_ORDERED = (("compartments",), ("output", "integrals"))
+_ORDERED = (("compartments",), ("output", "integrals"), ("output", "regions"))
 
 
 def identity(study: Study, free: Collection[str]) -> Identity:

@@ -30,12 +30,27 @@ def date_cell(study: Study, t: float) -> dict[str, str]:
     return {"date": calendar.written(t, study.output.has_clock)} if calendar.start else {}
 
 
+def rows_of(columns: Columns) -> Iterator[list[Any]]:
+    """Yield the rows of some `columns`, with their text made safe for a spreadsheet."""
+    for row in zip(*(values.tolist() for values in columns.values()), strict=True):
+        yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+
+
+def as_text(text: str) -> str:
+    """Put an apostrophe before some `text` that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def write_table(folder: Folder, name: str, columns: Columns) -> None:
     """Write some `columns` in a `folder`, as the CSV file of that `name`. Collective."""
 
     def write() -> None:
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows]))
+        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows_of(columns)]))
 
     on_root(folder.comm, write)
 
@@ -58,8 +73,8 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for inner_name, inner_value in value.items():
             yield from _cells(f"{name}.{inner_name}".removeprefix("."), inner_value)
-    elif isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        yield name, f"'{value}"
+    elif isinstance(value, str):
+        yield name, as_text(value)
     elif isinstance(value, bool):
         yield name, str(value).lower()
     elif value is not None or name == "failed":

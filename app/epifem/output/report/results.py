@@ -3,7 +3,7 @@
 import csv
 import json
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from epifem.output.declaration import COMMANDS, MeshProduct, Outline, Summary, T
 from epifem.output.folder.contents import STUDY, SUMMARY, read_text
 from epifem.output.folder.folder import FORMAT
 from epifem.output.folder.resume import require_format
+from epifem.output.formats.csv_files import from_text
 from epifem.output.report.frames import Frames, read_frames
 
 UNFINISHED = "This run has not finished. The report shows what it had written."
@@ -78,9 +79,7 @@ def read_results(folder: Path) -> Results:
     for product in command.products:
         if isinstance(product, TableProduct):
             path = folder / f"{product.name}.csv"
-            if columns := _read_table(
-                path, product.columns, is_finished, "start" in study.get("time", {})
-            ):
+            if columns := _read_table(path, product, is_finished, "start" in study.get("time", {})):
                 tables[product.name] = columns
         elif isinstance(product, MeshProduct):
             mesh = _read_mesh(folder / "mesh.msh")
@@ -117,9 +116,7 @@ def _unfinished_command(folder: Path) -> str | None:
     return None
 
 
-def _read_table(
-    path: Path, required: Collection[str], is_finished: bool, is_dated: bool
-) -> Columns:
+def _read_table(path: Path, product: TableProduct, is_finished: bool, is_dated: bool) -> Columns:
     """Read a CSV file's columns, which a spreadsheet may have padded. A missing file has none."""
     if not path.is_file():
         return {}
@@ -132,11 +129,19 @@ def _read_table(
             return {}
         if is_dated and "date" in rows[0]:
             rows = [row[: rows[0].index("date")] for row in rows]
-        values = np.array([[float(cell or "nan") for cell in row] for row in rows[1:]])
-        columns = {name: column for name, column in zip(rows[0], values.T, strict=True) if name}
+        columns = {
+            name: np.array(
+                [
+                    from_text(cell) if name in product.texts else float(cell or "nan")
+                    for cell in cells
+                ]
+            )
+            for name, *cells in zip(*rows, strict=True)
+            if name
+        }
     except (ValueError, csv.Error):
         raise _damaged(path) from None
-    if any(name not in columns for name in required):
+    if any(name not in columns for name in product.columns):
         raise _damaged(path)
     return columns
 

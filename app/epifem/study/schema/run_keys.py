@@ -38,7 +38,7 @@ class SolverSection(StudySection):
 class FrontSection(StudySection):
     """The table [output.front] defines the front that a run tracks."""
 
-    compartment: str = Field(description="The compartment whose front is tracked.")
+    compartment: str = Field(description="The compartment or the map whose front is tracked.")
     level: Formula = Field(description="The density at which the front has arrived.")
 
 
@@ -48,6 +48,14 @@ _NAMED_PLACES = TypeAdapter(dict[str, Place])
 def _probes(value: Any) -> Any:
     """Accept the name of a layer, or a table of named points."""
     return value if isinstance(value, str) else _NAMED_PLACES.validate_python(value, strict=True)
+
+
+_NAMED_FORMULAS = TypeAdapter(dict[str, Formula])
+
+
+def _regions(value: Any) -> Any:
+    """Accept the name of a layer, or a table of named conditions."""
+    return value if isinstance(value, str) else _NAMED_FORMULAS.validate_python(value, strict=True)
 
 
 class OutputSection(StudySection):
@@ -63,6 +71,13 @@ class OutputSection(StudySection):
     )
     integrals: dict[str, Formula] = Field(
         default={}, description="Named formulas to integrate over the habitat."
+    )
+    regions: Annotated[dict[str, Formula] | str, PlainValidator(_regions)] = Field(
+        default={},
+        description="Named conditions, or a layer of polygons, within which to add up results.",
+    )
+    maps: dict[str, Formula] = Field(
+        default={}, description="Named formulas to show beside the compartments."
     )
     fields: bool = Field(default=True, description="Whether to write files for ParaView.")
     checkpoint: Formula | None = Field(
