@@ -29,6 +29,7 @@ from epifem.output.declaration import (
 from epifem.output.folder.contents import CHECKPOINT
 
 if TYPE_CHECKING:
+    from epifem.analyses.result import Result
     from epifem.analyses.simulation.course import Observer
     from epifem.analyses.simulation.run import RunResult
     from epifem.analyses.sweep import Sweepable
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 def run(
     study: StudyLike | None = None,
     *,
+    start: "Result | Out" = None,
     out: Out = None,
     force: bool = False,
     resume: Out = None,
@@ -54,6 +56,7 @@ def run(
     Args:
         study: A `Study`, or a path, a library model's name or a dict that `load` takes.
             With `resume` it is needed only to give the run a later end or other output times.
+        start: The result of `run` or `steady`, or its folder, in place of [start]'s `from`.
         out: A folder in which to write the tables, the fields and checkpoints as the run goes.
         force: Whether to replace the results that are already in `out`.
         resume: The folder of an earlier run, which is continued from its last checkpoint.
@@ -74,25 +77,37 @@ def run(
     from epifem.analyses.simulation.run import run as analysis
     from epifem.output.checkpoints.checkpoint import FolderCheckpoints
     from epifem.output.delivery import prepare
+    from epifem.output.given_start import GivenStart, require_other_folder
     from epifem.output.recorder import Recorder, Reporter
     from epifem.output.view import Album
 
+    given = None if start is None else GivenStart.of(start, out)
     job = prepare(
-        RUN, study, out=out, force=force, resume=resume, report=report, accuracy=accuracy, comm=comm
+        RUN,
+        study,
+        out=out,
+        force=force,
+        resume=resume,
+        report=report,
+        accuracy=accuracy,
+        comm=comm,
+        overrides={"start.from": str(given.folder)} if given else {},
     )
     album = Album(job.study)
     observers: list[Observer] = [album]
     if job.folder:
+        require_other_folder(job.study, job.folder)
         observers.append(Recorder(job.folder))
     if progress:
         observers.append(Reporter(progress, job.study.output.times[-1]))
     with job.holding_folder():
+        series = given.series(job.folder) if given else None
         if job.folder:
             checkpoints = FolderCheckpoints(job.folder)
             with checkpoints.telling_of_failure():
-                result = analysis(job.problem(), observers, checkpoints)
+                result = analysis(job.problem(), observers, checkpoints, series)
         else:
-            result = analysis(job.problem(), observers)
+            result = analysis(job.problem(), observers, start=series)
         return job.deliver(result, tuple(album.fields))
 
 

@@ -138,6 +138,15 @@ class _North(_East):
     axis = 1
 
 
+class Stored(Lookup):
+    """The value of a field that another solve has left, at physical coordinates."""
+
+    @classmethod
+    def numeric(cls, x: Any, y: Any) -> Any:
+        """Return the source's values at some coordinates."""
+        return _at_points(cls.source.at, x, y)
+
+
 class Series(Lookup):
     """The value of a time series."""
 

@@ -97,6 +97,7 @@ def prepare(
     accuracy: float | None = None,
     resume: Out = None,
     recorded: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
 ) -> Job:
     """Load a study and check the results folder, before any time is spent on solving. Collective.
 
@@ -110,6 +111,7 @@ def prepare(
         accuracy: A value for the study's `solver.accuracy`.
         resume: A folder whose unfinished work is to be continued.
         recorded: The command's own arguments that the folder records for `resume`.
+        overrides: Values for further keys of the study, which the command's arguments give.
 
     Returns:
         The job, which makes the analysis's problem and delivers its result.
@@ -130,6 +132,8 @@ def prepare(
         raise StudyError("A report needs a folder. Give `out` too, or use the result's plot().")
     with together(comm):
         loaded = _loaded(study, accuracy)
+        if overrides:
+            loaded = loaded.with_values(overrides)
         if earlier and comm.rank == 0:
             earlier.require_same_study(loaded)
     folder = None

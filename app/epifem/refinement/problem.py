@@ -28,6 +28,7 @@ from epifem.model.regime import Regime, regime_of, require_time, settling_time
 from epifem.model.timeline import Timeline
 from epifem.model.unbounded import grows_without_bound, limit_of_growth
 from epifem.parallel import Comm
+from epifem.refinement.carrying import with_totals_kept
 from epifem.refinement.edge_layer import with_layer_on
 from epifem.refinement.features import FormulaFeatures
 from epifem.refinement.frozen_land import frozen_land, state_at
@@ -131,12 +132,12 @@ class Problem:
     def model_on(self, space: Space, model: Model | None = None) -> Model:
         """Bind the problem's model, or one made from it, to the roads and regions of a space.
 
-        Its diffusion is held to any `diffusion_ceiling`.
+        Its diffusion is held to any `diffusion_ceiling`, and any stored start keeps its totals.
         """
         model = model or self.model
         if self.diffusion_ceiling:
             model = with_ceiling(model, self.diffusion_ceiling)
-        return model_on_mesh(self.study, model, space.mesh)
+        return with_totals_kept(self.study, model_on_mesh(self.study, model, space.mesh), space)
 
     def initial(self, system: System) -> Floats:
         """Return the unknowns of one of the problem's systems at t = 0."""

@@ -55,12 +55,12 @@ def check_places(model: Model, outputs: Mapping[str, Mapping[str, Expr]]) -> Non
     for compartment in model.compartments:
         for term in compartment.terms:
             for formula in term.formulas():
-                _confine(model, term.key, formula, term.road)
+                confine(model, term.key, formula, term.road)
         for key, formula in compartment.formulas(Role.EVENTS | Role.NEW_INFECTIONS):
-            _confine(model, key, formula, compartment.road)
+            confine(model, key, formula, compartment.road)
     for table, named in outputs.items():
         for name, formula in named.items():
-            _confine(model, ("output", table, name), formula, model.road_of(formula))
+            confine(model, ("output", table, name), formula, model.road_of(formula))
 
 
 def check_roads(model: Model, roads: Collection[str]) -> None:
@@ -75,7 +75,7 @@ def check_roads(model: Model, roads: Collection[str]) -> None:
             )
 
 
-def _confine(model: Model, key: Key, formula: Expr, road: str | None) -> None:
+def confine(model: Model, key: Key, formula: Expr, road: str | None) -> None:
     """Refuse a formula that holds on one road, or in the field, and uses another road's density."""
     used = formula.free_symbols
     for c in model.compartments:

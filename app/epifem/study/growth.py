@@ -103,7 +103,7 @@ def _check_formula(model: Model, key: Key, formula: Expr) -> None:
     if formula.has(Nonlocal) and key != DrivenGrowth.key:
         raise error(key, "uses mean() or total(), which only growth.rate may. Remove it.")
     scales_distances = motion.is_isotropic and motion.is_uniform
-    is_at_rest = key[0] in ("initial", "parameters") or key == PrescribedMap.key
+    is_at_rest = key[0] in ("initial", "start", "parameters") or key == PrescribedMap.key
     if formula.has(Distance) and not (scales_distances or is_at_rest):
         raise error(
             key,

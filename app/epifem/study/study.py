@@ -19,7 +19,7 @@ from epifem.model.model import Model
 from epifem.model.motion import DrivenGrowth, Growth
 from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
-from epifem.study.equations import check_places, check_roads, read_model
+from epifem.study.equations import check_places, check_roads, confine, read_model
 from epifem.study.growth import check_motion
 from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
@@ -28,6 +28,7 @@ from epifem.study.scenarios import check_scenarios
 from epifem.study.schema.study_file import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
+from epifem.study.start import Start, read_start
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +46,7 @@ class Study:
     time: Time
     solver: Solver
     output: Output
+    start: Start | None
     inputs: Inputs
 
     def __repr__(self) -> str:
@@ -105,6 +107,7 @@ def from_document(document: Document) -> Study:
         time=time,
         solver=read_solver(file, scope),
         output=read_output(file, scope, time.end),
+        start=read_start(file.start, scope) if file.start else None,
         inputs=scope.inputs,
     )
     check_motion(model, formulas(study, Role.ALL))
@@ -115,6 +118,9 @@ def from_document(document: Document) -> Study:
             "by no one given factor. Remove it, and follow the spread at probes.",
         )
     check_places(model, {"integrals": study.output.integrals, "maps": study.output.maps})
+    for c in model.compartments:
+        if study.start and c.name in study.start.changes:
+            confine(model, ("start", "set", c.name), study.start.changes[c.name], c.road)
     if domain:
         check_roads(model, [road.name for road in study.roads])
     if study.domain and not isinstance(study.domain, DomainFile):
@@ -125,15 +131,20 @@ def from_document(document: Document) -> Study:
 def formulas(study: Study, roles: Role) -> Iterator[tuple[Key, Expr]]:
     """Yield the model's formulas that have one of some roles, and then the output's integrands.
 
-    The maps and the regions have no part in a solve, and come only with all the roles.
+    The maps, the regions and the changes of a start come only with all the roles.
     """
     yield from study.model.formulas(roles)
     for name, integrand in study.output.integrals.items():
         yield ("output", "integrals", name), integrand
     if roles == Role.ALL:
         conditions = study.output.regions.conditions if study.output.regions else {}
-        for table, named in (("maps", study.output.maps), ("regions", conditions)):
-            yield from ((("output", table, name), formula) for name, formula in named.items())
+        tables = {
+            ("output", "maps"): study.output.maps,
+            ("output", "regions"): conditions,
+            ("start", "set"): study.start.changes if study.start else {},
+        }
+        for table, named in tables.items():
+            yield from (((*table, name), formula) for name, formula in named.items())
 
 
 def check_dimension(study: Study, dimension: int) -> None:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epifem.analyses.extent import Extent
+from epifem.analyses.frames import Frames
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
@@ -98,6 +99,7 @@ def run(
     problem: Problem,
     observers: Sequence[Observer] = (),
     checkpoints: Checkpoints | None = None,
+    start: Mapping[str, Frames] | None = None,
 ) -> RunResult:
     """Simulate a study to its end, from t = 0 or from its checkpoints. Collective.
 
@@ -109,6 +111,7 @@ def run(
         problem: The study to run, on its communicator.
         observers: Those who are told of each solve, step and output.
         checkpoints: Where the solves' states are kept, and found again. By default none are kept.
+        start: The fields to start from, in place of those in the folder that the study names.
 
     Returns:
         The result of the last solve that was shown, with the estimate of its error.
@@ -119,6 +122,12 @@ def run(
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
     problem.check_motion(study.time.end)
+    start_error: float = 0.0
+    start_warnings: tuple[str, ...] = ()
+    if study.start:
+        from epifem.analyses.simulation.starting import beginning  # imports Shapely
+
+        problem, start_error, start_warnings = beginning(problem, start)
     checkpoints = checkpoints or Checkpoints()
     problem = replace(problem, stored_meshes=checkpoints.meshes, planned_end=checkpoints.first_end)
     scout(problem)
@@ -126,7 +135,9 @@ def run(
         result = _refined_run(problem, observers, checkpoints, checkpoints.follows_troughs)
     except TroughMatters:
         result = _refined_run(problem, observers, checkpoints, follows_troughs=True)
-    warnings = result.warnings
+    warnings = start_warnings + result.warnings
+    if result.error is not None:
+        result = replace(result, error=result.error + start_error)
     if study.output.after_end:
         warnings += (f"output.times after time.end = {study.time.end:g} were left out.",)
     return replace(result, warnings=warnings, seconds=time.perf_counter() - began)

@@ -17,7 +17,16 @@ from epifem.study.schema.study_file import validate
 from epifem.study.scope import Scope
 
 # These sections of a study are enough to build its model.
-_SECTIONS = ("parameters", "compartments", "growth", "boundary", "initial", "events", "time")
+_SECTIONS = (
+    "parameters",
+    "compartments",
+    "growth",
+    "boundary",
+    "initial",
+    "start",
+    "events",
+    "time",
+)
 # F and V are left out beyond so many infected compartments, since they would not fit the page.
 _LARGEST_MATRIX = 8
 

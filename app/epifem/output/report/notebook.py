@@ -5,15 +5,14 @@ from typing import Protocol
 
 from matplotlib.figure import Figure
 
+from epifem.analyses.frames import Frames, gathered_series
 from epifem.analyses.products import Fields, fields_among, tables_among
 from epifem.analyses.result import Result
 from epifem.errors import StudyError, suggestion
 from epifem.geometry.mesh.division import fine_mesh
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.output.declaration import COMMANDS, OverlayProduct
-from epifem.output.formats.paraview import StraightCells, loose_cells
 from epifem.output.report.answer import answer
-from epifem.output.report.frames import Frame, Frames, joined
 from epifem.output.report.model_sections import model_sections
 from epifem.output.report.page import Picture, Text, fragment
 from epifem.output.report.pictures import pictures
@@ -94,12 +93,12 @@ def gathered(origin: ResultOrigin, result: Result, alone: bool = False) -> Resul
     series: dict[str, Frames] = {}
     fields = all_fields.get("fields")
     if fields and not (alone and fields.space.comm.size > 1):
-        series = _gathered_series([*origin.earlier_fields, fields])
+        series = gathered_series([*origin.earlier_fields, fields])
         for declared in COMMANDS[origin.command].products:
             if isinstance(declared, OverlayProduct) and declared.name in all_fields:
                 overlay = all_fields[declared.name]
                 place = "roads" if overlay.roads.get(declared.name) else "fields"
-                series[declared.name] = _gathered_series([overlay])[place]
+                series[declared.name] = gathered_series([overlay])[place]
     mesh = result.products.get("mesh")
     return Results(
         summary,
@@ -112,19 +111,3 @@ def gathered(origin: ResultOrigin, result: Result, alone: bool = False) -> Resul
 
 def _still_pictures(results: Results) -> list[Picture]:
     return [picture for picture in pictures(results) if isinstance(picture, Picture)]
-
-
-def _gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
-    """Gather fields at some times into the series "fields" and any others. Collective."""
-    space = course[-1].space
-    layout = StraightCells(space)
-    frames: dict[str, list[Frame]] = {name: [] for name in layout.cells}
-    for fields in course:
-        for name, (points, values) in layout.parts(fields).items():
-            local_frame = Frame(fields.t, points, layout.cells[name], values)
-            frames[name].append(joined(space.comm.allgather(local_frame)))
-        if fields.edge is not None:
-            edge = Frame(fields.t, *loose_cells(fields.edge), {})
-            frames.setdefault("edge", []).append(joined(space.comm.allgather(edge)))
-    times = [fields.t for fields in course]
-    return {name: Frames(times, series.__getitem__) for name, series in frames.items()}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from epifem.analyses.frames import Frames, read_frames
 from epifem.analyses.products import Columns
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh, MeshingError
@@ -20,7 +21,6 @@ from epifem.output.folder.contents import STUDY, SUMMARY, read_text
 from epifem.output.folder.folder import FORMAT
 from epifem.output.folder.resume import require_format
 from epifem.output.formats.csv_files import from_text
-from epifem.output.report.frames import Frames, read_frames
 
 UNFINISHED = "This run has not finished. The report shows what it had written."
 

@@ -56,10 +56,15 @@ class StudySection(BaseModel):
         if not isinstance(content, dict):
             return content
         for name in content:
-            if name not in cls.model_fields:
-                hint = suggestion(name, cls.model_fields, "keys here")
+            if name not in cls.key_names():
+                hint = suggestion(name, cls.key_names(), "keys here")
                 raise fault(f"is not a known key. {hint}", name)
         return content
+
+    @classmethod
+    def key_names(cls) -> list[str]:
+        """List the keys of this table, as a study file spells them."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
 
 class LonLat(StudySection):

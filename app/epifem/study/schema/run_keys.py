@@ -35,6 +35,20 @@ class SolverSection(StudySection):
     )
 
 
+class StartSection(StudySection):
+    """The table [start] gives the state from which a run begins, in place of [initial]."""
+
+    origin: str = Field(
+        alias="from", description='"disease_free", "steady", or the path of a results folder.'
+    )
+    at: Formula | None = Field(
+        default=None, description="One of that folder's output times. The default is its last."
+    )
+    set: dict[str, Formula] = Field(
+        default={}, description="The new value of each compartment, from those of that state."
+    )
+
+
 class FrontSection(StudySection):
     """The table [output.front] defines the front that a run tracks."""
 

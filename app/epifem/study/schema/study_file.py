@@ -11,7 +11,7 @@ from epifem.study.schema.data_keys import FeaturesSection, LayerSection, Paramet
 from epifem.study.schema.equation_keys import BoundaryCondition, CompartmentSection, EventSection
 from epifem.study.schema.habitat_keys import DomainSection, GrowthSection, RangeSection, RoadSection
 from epifem.study.schema.kinds_of_value import Formula, StudySection, described
-from epifem.study.schema.run_keys import OutputSection, SolverSection, TimeSection
+from epifem.study.schema.run_keys import OutputSection, SolverSection, StartSection, TimeSection
 
 FORMAT = 1  # the version of the layout of study files
 
@@ -60,6 +60,9 @@ class StudyFile(StudySection):
     initial: dict[str, Formula] = Field(
         default={}, description="Each compartment's density at t = 0. The default is 0."
     )
+    start: StartSection | None = Field(
+        default=None, description="A steady state or an earlier run, from which a run begins."
+    )
     events: list[EventSection] = Field(
         default=[], description="Sudden changes, such as culls and vaccinations."
     )
@@ -75,7 +78,7 @@ class StudyFile(StudySection):
 
 _SECTIONS = (*StudySection.__subclasses__(), *FeaturesSection.__subclasses__())
 # The names of the keys of all the tables.
-KEY_NAMES = {name for section in _SECTIONS for name in section.model_fields}
+KEY_NAMES = {name for section in _SECTIONS for name in section.key_names()}
 
 # What a value should have been, by pydantic's name for the fault.
 _EXPECTED = {

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import epifem
 from cases import INTERVAL, SQUARE, logistic_infection, sized, study
+from epifem.analyses.frames import Frame
 from epifem.output.report import notebook
 from epifem.output.report.figures import curves, line, maps
-from epifem.output.report.frames import Frame
 from epifem.output.report.results import read_results
 from epifem.output.report.style import label, rendered, styled, value_range
 

@@ -5,9 +5,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from epifem.analyses.frames import Frame, Frames
 from epifem.output.report.figures import line, maps
 from epifem.output.report.figures.animation import animation
-from epifem.output.report.frames import Frame, Frames
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import Chart

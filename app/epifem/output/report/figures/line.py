@@ -12,10 +12,10 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import Axes3D
 
+from epifem.analyses.frames import Frame, Frames
 from epifem.arrays import Floats
 from epifem.output.report.figures.curves import hide_rounding, legend
 from epifem.output.report.figures.time_axes import when
-from epifem.output.report.frames import Frame, Frames
 from epifem.output.report.style import (
     AMOUNTS,
     PAGE_WIDTH,

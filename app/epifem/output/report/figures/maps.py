@@ -21,9 +21,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from epifem.analyses.frames import Frame
 from epifem.arrays import Floats
 from epifem.output.report.figures.time_axes import when
-from epifem.output.report.frames import Frame
 from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, label, value_range
 
 _THINNEST = 8  # a habitat that is more times longer than wide is stretched

@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from epifem.analyses.frames import Frame
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.output.report.figures import maps
 from epifem.output.report.figures.curves import legend
-from epifem.output.report.frames import Frame
 from epifem.output.report.style import COLOURS, PAGE_WIDTH, Chart, chart, label
 
 _MOST_NAMED = len(COLOURS) - 1  # parts of the boundary; the last colour, black, is for roads

@@ -1,4 +1,4 @@
-"""Fields on a mesh at a series of times, as plain arrays that are read from ParaView's files."""
+"""Fields on a mesh at a series of times, as plain arrays that one rank holds whole."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from epifem.analyses.products import Fields
+from epifem.analyses.straight_cells import StraightCells, loose_cells
 from epifem.arrays import Floats, Indices
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh
@@ -117,6 +119,22 @@ def joined(parts: Sequence[Frame]) -> Frame:
         np.concatenate([part.cells + start for part, start in zip(parts, starts, strict=False)]),
         {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
     )
+
+
+def gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
+    """Gather fields at some times into the series "fields" and any others. Collective."""
+    space = course[-1].space
+    layout = StraightCells(space)
+    frames: dict[str, list[Frame]] = {name: [] for name in layout.cells}
+    for fields in course:
+        for name, (points, values) in layout.parts(fields).items():
+            local_frame = Frame(fields.t, points, layout.cells[name], values)
+            frames[name].append(joined(space.comm.allgather(local_frame)))
+        if fields.edge is not None:
+            edge = Frame(fields.t, *loose_cells(fields.edge), {})
+            frames.setdefault("edge", []).append(joined(space.comm.allgather(edge)))
+    times = [fields.t for fields in course]
+    return {name: Frames(times, series.__getitem__) for name, series in frames.items()}
 
 
 def read_frames(path: Path) -> Frames | None:
