@@ -67,6 +67,13 @@ def test_bands_may_be_in_any_order_and_brief_pulse_is_met(tmp_path):
     assert epifem.run(gathering(k, 1000)).totals["u"] == pytest.approx(2, rel=1e-5)
 
 
+def test_dates_of_bands_count_from_the_start_of_the_study(uniform):
+    weekly = uniform | {"times": [date(2024, 1, 8), "2024-01-15", date(2024, 1, 29)]}
+    calendar = {"time.start": date(2024, 1, 1), "time.unit": "week"}
+    result = epifem.run(gathering(weekly, 4, **calendar))
+    assert result.totals["u"] == pytest.approx(2 + 5 + 13, rel=1e-5)
+
+
 def test_function_and_threshold_of_a_stack_act_between_its_maps(uniform):
     def k(t):
         return np.interp(t, [0, 1, 3], [2, 8, 5])

@@ -215,6 +215,8 @@ def test_trifle_is_in_the_report_and_is_no_warning(tmp_path):
     )
     assert result.warnings == () and "1 island(s)" in result.remarks[0]
     assert "1 island(s)" in Path(result.report).read_text()
+    swept = epifem.sweep(study({"u": {}}, land), {"time.end": [1, 2]}, of="run")
+    assert (swept.warnings, swept.remarks) == ((), result.remarks)
 
 
 @pytest.mark.parametrize(

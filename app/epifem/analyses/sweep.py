@@ -77,6 +77,7 @@ def sweep(
     varied, count, points = _points(problem.study, vary)
     keys = _row_keys(varied, result_class)
     local_problem = problem.alone()
+    remarks: set[str] = set()  # the sweep has these, so that no row needs a column for them
 
     def solve(point: Row) -> tuple[Row, EpifemError | None]:
         row = dict(zip(keys, map(point.get, varied), strict=True))
@@ -88,7 +89,7 @@ def sweep(
         except EpifemError as failure:
             return row | {"failed": str(failure)}, failure.with_traceback(None)
         del answer["folder"]
-        answer.pop("remarks", None)
+        remarks.update(answer.pop("remarks", ()))
         return row | answer | {"failed": None}, None
 
     rows = list(done)
@@ -112,6 +113,7 @@ def sweep(
         rows=[blank_row | row for row in rows],
         seconds=time.perf_counter() - began,
         warnings=_warnings(rows),
+        remarks=tuple(sorted(set().union(*comm.allgather(remarks)))[:_MOST_WARNINGS]) or None,
     )
 
 
