@@ -55,8 +55,11 @@ def _label(axis: Any, calendar: Calendar) -> None:
     locator = AutoDateLocator(calendar.start.tzinfo, _FEWEST_TICKS, _MOST_TICKS)
     ticks = num2date(locator.tick_values(first, last), calendar.start.tzinfo)
     moments = [moment for moment in ticks if first <= moment <= last]
-    axis.set_ticks(list(map(calendar.time_of, moments)), list(_tick_labels(moments)))
-    axis.set_label_text(_LABELS[label])
+    texts = list(_tick_labels(moments))
+    if axis.axis_name == "y":  # whose labels stand above each other
+        texts = [text.replace("\n", " ") for text in texts]
+    axis.set_ticks(list(map(calendar.time_of, moments)), texts)
+    axis.set_label_text("" if axis.axes.name == "3d" else _LABELS[label])  # it would hide the dates
 
 
 def _tick_labels(moments: list[datetime]) -> Iterator[str]:
