@@ -142,9 +142,8 @@ def test_check_writes_it_and_speed_refuses_it_by_name():
 
 
 def test_branch_passes_a_fold_at_which_the_assembled_part_is_not_singular():
-    """The uniform states have p = 1/(I (1 − I)), and mixing damps all other changes."""
-    made = infection(m=5, beta="p*I", **{"parameters.p": 1, "initial.I": 0.8})
-    result = epifem.branch(made, "p", (3, 4.5))
+    """The uniform states have m = 1/(I (1 − I)), and mixing damps all other changes."""
+    result = epifem.branch(infection(beta="m*I", initial={"I": 0.8}), "m", (3, 4.5))
     assert [fold["value"] for fold in result.fold] == pytest.approx([4], rel=1e-7)
 
 

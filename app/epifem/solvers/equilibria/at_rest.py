@@ -1,11 +1,12 @@
 """The equations of a steady state, G(U) = 0, and its linear stability."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epifem.arrays import Floats
+from epifem.errors import NumericalError
 from epifem.fem.system import System
 from epifem.parallel import largest
 from epifem.solvers.linear.inverse import SplitMatrix, factorised
@@ -178,8 +179,9 @@ class SteadyEquations:
 
     def _smallest_magnitude(self, start: Floats, units: Floats, keep: LinearMap) -> float:
         """Estimate the least |λ| of J by shift-and-invert, or else return the natural rate."""
-        shift = _NEAREST_SHIFT * self.rate
-        with self._resolvent(shift) as resolvent:
+        shift, pair = _NEAREST_SHIFT * self.rate, None
+        # With a dense term the solves may fail where J is singular, as it is at a fold.
+        with suppress(NumericalError), self._resolvent(shift) as resolvent:
             pair = leading_eigenpair(
                 lambda x: keep(resolvent(keep(x))),
                 start,
