@@ -232,6 +232,32 @@ def test_threshold_in_the_size_of_the_habitat_or_over_decades(domain, key, betwe
     assert "the disease ends" in result.verdict
 
 
+@slow
+def test_cells_see_a_hot_spot_that_only_the_narrow_end_of_the_range_has():
+    """It keeps its integral as it narrows. `critical` makes a mesh of its own for each width."""
+    beta = "(0.5 + 0.081/p*exp(-((x - 0.37)/p)^2))"
+    made = infection(
+        f"{beta}*I*(1 - I) - I", f"{beta}*I", {"shape": "interval", "x": [-2, 3]}, 0.01
+    )
+    result = epifem.branch(made, "p", (1e-5, 1))
+    threshold = epifem.critical(made, "p", (1e-5, 1), accuracy=1e-6).value
+    assert_matches(result.transcritical[0]["value"], (threshold, 1e-6 * threshold), result)
+
+
+@slow
+def test_land_that_is_stretched_unevenly_has_the_threshold_of_its_physical_length():
+    growth = {"map": ["x_ref*(1 + (1 - exp(-t))*x_ref)"]}
+    made = infection("p*I*(1 - I) - I", "p*I", growth=growth, boundary={"all": {"I": 0}})
+    result = epifem.branch(made, "p", (1, 2))
+    assert_matches(result.transcritical[0]["value"], (1 + 0.1 * math.pi**2 / 4, 0), result)
+
+
+def test_growth_that_the_population_drives_is_refused():
+    made = infection("p*I*(1 - I) - I", "p*I", growth={"rate": "2 - rho"})
+    with pytest.raises(epifem.StudyError, match=r"growth\.rate .* `branch` does not follow"):
+        epifem.branch(made, "p", (0.5, 2))
+
+
 @pytest.mark.parametrize(
     ("source", "key", "between", "words"),
     [

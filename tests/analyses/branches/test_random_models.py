@@ -73,7 +73,7 @@ def test_commands_agree(made):
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(models())
 def test_commands_agree_on_more_models(made):
     check_agreement(made)

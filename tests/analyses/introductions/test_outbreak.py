@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_bvp, solve_ivp
+from scipy.integrate import quad, solve_bvp, solve_ivp
 
 import epifem
 from cases import (
@@ -65,11 +65,19 @@ def test_drift_is_reversed_and_an_open_end_loses_cases():
     assert_matches(result.probes["below"]["I"], (0.1772496, 1e-7), result)
 
 
-def test_hostile_and_leaky_ends_match_collocation_on_the_grown_habitat():
+@pytest.mark.parametrize(
+    "growth",
+    [
+        {"rho": "2 - exp(-t)", "center": [0]},
+        {"map": ["x_ref + (1 - exp(-t))*(x_ref + 0.1*sin(2*pi*x_ref))"]},
+        {"rate": "2 - rho", "center": [0]},
+    ],
+)
+def test_hostile_and_leaky_ends_match_collocation_however_the_habitat_has_grown(growth):
     made = births(
         "3",
         boundary={"left": {"I": 0}, "right": {"I": {"outflow": "0.2*I"}}},
-        growth={"rho": "2 - exp(-t)", "center": [0]},
+        growth=growth,
         output={"probes": {"middle": [0.5]}},
     )
     x = np.linspace(0, 2, 50)
@@ -83,6 +91,8 @@ def test_hostile_and_leaky_ends_match_collocation_on_the_grown_habitat():
     )
     result = epifem.outbreak(made)
     assert_matches(result.probes["middle"]["I"], (exact.sol(1)[0], 1e-8), result)
+    mean = quad(lambda x: exact.sol(x)[0], 0, 2)[0] / 2
+    assert_matches(result.probability["I"], (mean, 1e-8), result)
 
 
 def test_offspring_makes_shedding_a_birth_and_not_a_conversion():

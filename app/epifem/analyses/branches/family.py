@@ -28,8 +28,10 @@ from epifem.study.domain import Disc, Interval, Polygon
 # A range is logarithmic if its ends differ by more than this factor. Even steps would then pass
 # over all its small values at once.
 _WIDE_RANGE = 100
-# Steep places of the formulas are sought at this many values. More follow one that moves.
-_SURVEYS = 17
+# Steep places of the formulas are sought at values whose spacing is halved up to this many times,
+# until that multiplies their number by no more than the second. More follow a narrower one.
+_MOST_SURVEY_HALVINGS = 8
+_FEW_MORE_SPOTS = 1.2
 # A place beside an end is this share of the range from it.
 _BESIDE_END = 0.01
 # The problems of this many values are kept, since a state is looked at several times in a row.
@@ -111,9 +113,16 @@ class KeyRange:
 
     def grade_for_features(self) -> None:
         """Give the mesh small cells wherever a formula is steep at any value. Collective."""
-        if self.moves_features and not self.moves_cells:
-            spots = [self._spots_at(q) for q in np.linspace(0, 1, _SURVEYS).tolist()]
-            self.middle.meshes.add_spots(np.concatenate(spots))
+        if self.moves_cells or not self.moves_features:
+            return
+        spots = np.concatenate([self._spots_at(q) for q in (0.0, 0.5, 1.0)])
+        for halvings in range(2, _MOST_SURVEY_HALVINGS + 1):
+            count, parts = len(spots), 2**halvings
+            between = [self._spots_at(k / parts) for k in range(1, parts, 2)]
+            spots = affordable(np.concatenate([spots, *between]))
+            if len(spots) <= _FEW_MORE_SPOTS * count:
+                break
+        self.middle.meshes.add_spots(spots)
 
     def _spots_at(self, q: float) -> Floats:
         problem = self.problem_at(q, warm=not self.moves_cells)

@@ -139,8 +139,9 @@ class Station:
 
     @property
     def needs(self) -> tuple[Need, ...]:
-        """What is too thin for the cells, in the state and in the mode of a transcritical point."""
-        return self.reading.needs + (self.invasion[1] if self.kind is Kind.TRANSCRITICAL else ())
+        """What is too thin for the cells, in the state and in the mode of any who may invade it."""
+        is_disease_free = self.family.is_infected.any() and not self.is_endemic
+        return self.reading.needs + (self.invasion[1] if is_disease_free else ())
 
     @cached_property
     def wavenumber(self) -> float:
