@@ -19,8 +19,8 @@ from epifem.analyses.branches.seeds import (
 from epifem.analyses.branches.special_points import LEVEL_SLOPE, with_special_points
 from epifem.analyses.branches.stations import Kind, Station
 from epifem.errors import NumericalError
-from epifem.solvers.continuation.curves import CurvePoint
-from epifem.solvers.continuation.path_following import Ending, Path, followed, lies_between
+from epifem.solvers.continuation.path_following import Halt, Path, followed, lies_between
+from epifem.solvers.continuation.positions import CurvePoint
 
 # A branch that stops where a density turns negative has met a transcritical point if it is within
 # this distance of it. The last step before such a stop is a tenth of that at most.
@@ -76,7 +76,7 @@ def traced(family: StudyFamily) -> Diagram:
         threshold.backward = bool(slope < -LEVEL_SLOPE)
         if sum(threshold in branch.stations for branch in diagram.branches) == 1:
             branch = _branch_of(
-                diagram, Path([start], Ending.RANGE), _followed(diagram, start), False
+                diagram, Path([start], Halt.RANGE), _followed(diagram, start), False
             )
             diagram.branches.append(replace(branch, stations=[threshold, *branch.stations]))
     for seed in endemic_seeds(family):
@@ -104,8 +104,8 @@ def _add_branch_through(diagram: Diagram, seed: CurvePoint, is_disease_free: boo
         pairs = itertools.pairwise(station.point for station in branch.stations)
         if any(lies_between(seed.position, first, second) for first, second in pairs):
             return
-    onward, back = _followed(diagram, seed), Path([seed], Ending.LOOP)
-    if onward.ending is not Ending.LOOP:
+    onward, back = _followed(diagram, seed), Path([seed], Halt.LOOP)
+    if onward.ending is not Halt.LOOP:
         back = _followed(diagram, _reversed(seed))
     diagram.branches.append(_branch_of(diagram, back, onward, is_disease_free))
 
@@ -117,7 +117,7 @@ def _followed(diagram: Diagram, start: CurvePoint) -> Path:
         return not Station(diagram.family, point).needs
 
     path = followed(start, is_resolved)
-    if path.ending is Ending.UNBOUNDED and is_resolved(start):
+    if path.ending is Halt.UNBOUNDED and is_resolved(start):
         for before, last in reversed(list(itertools.pairwise(path.points))):
             has_turned = before.tangent[-1] * last.tangent[-1] <= 0
             if has_turned or is_resolved(last):
@@ -137,17 +137,17 @@ def _branch_of(diagram: Diagram, back: Path, onward: Path, is_disease_free: bool
     return Branch([*first, *stations, *last], gaps)
 
 
-def _is_gap(station: Station, ending: Ending) -> bool:
+def _is_gap(station: Station, ending: Halt) -> bool:
     """Tell whether steady states with no negative density go on beyond a branch's last station."""
-    if ending is Ending.STALLED:
+    if ending is Halt.STALLED:
         q = station.point.q
         return round(q) in station.family.values.places or _AT_END < q < 1 - _AT_END
-    return ending in (Ending.UNBOUNDED, Ending.TOO_LONG)
+    return ending in (Halt.UNBOUNDED, Halt.TOO_LONG)
 
 
-def _threshold_met(diagram: Diagram, station: Station, ending: Ending) -> list[Station]:
+def _threshold_met(diagram: Diagram, station: Station, ending: Halt) -> list[Station]:
     """List the transcritical point at which a branch has ended, if it has."""
-    if ending is not Ending.NEGATIVE:
+    if ending is not Halt.NEGATIVE:
         return []
     point = station.point
     distances = {

@@ -20,7 +20,7 @@ from epifem.geometry.morph import PointMap
 from epifem.geometry.spots import affordable
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
-from epifem.solvers.continuation.curves import Member
+from epifem.solvers.continuation.positions import Member
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.settle import run_between
 from epifem.study.domain import Disc, Interval, Polygon

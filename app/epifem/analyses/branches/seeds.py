@@ -21,14 +21,14 @@ from epifem.arrays import TINY, Floats, Mask
 from epifem.errors import NumericalError
 from epifem.fem.faults import require_usable
 from epifem.solvers.continuation.arclength import corrected
-from epifem.solvers.continuation.curves import (
+from epifem.solvers.continuation.path_following import POINT_TOLERANCE, is_negative
+from epifem.solvers.continuation.positions import (
     PARAMETER_UNIT,
     CurvePoint,
     Metric,
     along_parameter,
     compartment_peaks,
 )
-from epifem.solvers.continuation.path_following import POINT_TOLERANCE, is_negative
 from epifem.solvers.equilibria.search import NoEquilibrium
 
 # An unstable state between two stable ones is sought from these shares of the way between them.

@@ -22,9 +22,9 @@ from epifem.analyses.long_run.stability import is_real
 from epifem.errors import NumericalError
 from epifem.fem.space.transfer import transfer
 from epifem.solvers.continuation.arclength import corrected
-from epifem.solvers.continuation.curves import CurvePoint, Metric, along_parameter
 from epifem.solvers.continuation.path_following import POINT_TOLERANCE
-from epifem.solvers.continuation.zeros import Stretch
+from epifem.solvers.continuation.positions import CurvePoint, Metric, along_parameter
+from epifem.solvers.continuation.zeros import CurvePiece
 
 # A slope dq/ds below this has no sign, and nor has a growth rate below this share of the removal
 # rate. Less would take rounding for a fold or a threshold.
@@ -104,7 +104,7 @@ def relocated(station: Station, family: StudyFamily) -> Station:
         end.position[-1] = point.q
         return Station(family, end)
     test, station_at = _TESTS[station.kind], cache(partial(Station, family))
-    with Stretch(origin, origin.tangent, []) as stretch:
+    with CurvePiece(origin, origin.tangent, []) as stretch:
         zero = stretch.zero_nearby(
             lambda p: test.value(station_at(p)), station.kind is not Kind.FOLD
         )
@@ -138,7 +138,7 @@ def _around_zero(first: Station, second: Station, kind: Kind) -> list[Station]:
     def value_at(point: CurvePoint) -> float:
         return test.value(known.setdefault(point, Station(family, point)))
 
-    with Stretch.between(first.point, second.point) as stretch:
+    with CurvePiece.between(first.point, second.point) as stretch:
         low, high = stretch.distance_of(first.point), stretch.distance_of(second.point)
         zero = stretch.zero(value_at, low, high, is_crossing=kind is not Kind.FOLD)
         special = _classified(Station(family, zero, kind, stretch.direction))
@@ -179,7 +179,7 @@ def _with_dips(stations: list[Station], test: _TestFunction) -> list[Station]:
         share = vertex / gaps[side] + 1 - side
         if parabola(vertex) < _DEEP_DIP * values[1] and _NEW_PLACE < share < 1 - _NEW_PLACE:
             first, second = three[side].point, three[side + 1].point
-            with Stretch.between(first, second) as stretch:
+            with CurvePiece.between(first, second) as stretch:
                 point = stretch.at(share * stretch.distance_of(second))
             added[three[side]] = Station(three[1].family, point)
     return [new for old in stations for new in (old, added.get(old)) if new]

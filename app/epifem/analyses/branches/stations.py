@@ -22,7 +22,7 @@ from epifem.model.terms import Diffusion, Reaction
 from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.watching.needs import Need
 from epifem.refinement.watching.watch import Watch
-from epifem.solvers.continuation.curves import CurvePoint, compartment_peaks
+from epifem.solvers.continuation.positions import CurvePoint, compartment_peaks
 from epifem.solvers.equilibria.at_rest import SteadyEquations
 
 # The mode of a zero eigenvalue takes this many inverse iterations. Each gains about seven digits.
@@ -39,7 +39,7 @@ class Kind(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class StationOutputs:
     """The outputs of a state.
 
     Attributes:
@@ -115,7 +115,7 @@ class Station:
         return threshold, needs
 
     @cached_property
-    def reading(self) -> Reading:
+    def reading(self) -> StationOutputs:
         """The totals, the probes and the densities."""
         amounts = self.point.amounts
         with self.family.at(self.point.q) as member:
@@ -128,7 +128,7 @@ class Station:
             needs = watch.needs(math.inf)
             if self.family.values.moves_features:
                 needs += formula_needs(member.problem, self.family.resolution, system.space)
-            return Reading(
+            return StationOutputs(
                 gauges.read(t, densities),
                 gauges.fields(t, densities),
                 values,

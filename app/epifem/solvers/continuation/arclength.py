@@ -13,7 +13,7 @@ import numpy as np
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.solvers.continuation.bordered import Factors, linearised
-from epifem.solvers.continuation.curves import CurvePoint, Metric
+from epifem.solvers.continuation.positions import CurvePoint, Metric
 
 # Newton's method gives up after this many steps, or at one that is longer than the second number.
 _MOST_STEPS = 8

@@ -14,7 +14,7 @@ import numpy as np
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.parallel import anywhere, total
-from epifem.solvers.continuation.curves import Member, Metric
+from epifem.solvers.continuation.positions import Member, Metric
 from epifem.solvers.equilibria.at_rest import SteadyEquations
 from epifem.solvers.linear.inverse import SplitMatrix, factorised, gmres
 from epifem.solvers.linear.shells import LinearMap

@@ -17,7 +17,7 @@ from epifem.arrays import Floats, Mask
 from epifem.errors import NumericalError
 from epifem.parallel import largest
 from epifem.solvers.continuation.arclength import corrected, tangent_at
-from epifem.solvers.continuation.curves import (
+from epifem.solvers.continuation.positions import (
     CurvePoint,
     Metric,
     along_parameter,
@@ -61,7 +61,7 @@ MOST_POINTS = 500
 _SAME_POINT = 1e-4
 
 
-class Ending(Enum):
+class Halt(Enum):
     """Why a curve was followed no further."""
 
     RANGE = "it has reached an end of the range"
@@ -77,7 +77,7 @@ class Path:
     """The `points` of a curve in order, and the `ending` that stopped it."""
 
     points: list[CurvePoint]
-    ending: Ending
+    ending: Halt
 
 
 def followed(start: CurvePoint, is_resolved: Callable[[CurvePoint], bool]) -> Path:
@@ -96,10 +96,10 @@ def followed(start: CurvePoint, is_resolved: Callable[[CurvePoint], bool]) -> Pa
         else:
             point, turn, step = _past_corner(last), 0.0, _CORNER_STEP
             if point is None:
-                return Path(points, Ending.STALLED)
+                return Path(points, Halt.STALLED)
         if point is not None and _has_crossed_zero(last, point, is_density):
             if step <= _EDGE_STEP:
-                return Path(points, Ending.NEGATIVE)
+                return Path(points, Halt.NEGATIVE)
             point = None
         if point is None:
             step, may_lengthen = step / _SHORTENING, False
@@ -109,7 +109,7 @@ def followed(start: CurvePoint, is_resolved: Callable[[CurvePoint], bool]) -> Pa
         sizes = np.maximum(last.metric.sizes, compartment_peaks(family, point.position))
         points.append(point.measured_by(Metric(family, sizes)))
         if len(points) > 3 and lies_between(start.position, last, points[-1]):
-            return Path([*points[:-1], start], Ending.LOOP)
+            return Path([*points[:-1], start], Halt.LOOP)
         most = _MOST_LENGTHENING if may_lengthen else 1
         step = min(step * _USUAL_TURN / max(turn, _USUAL_TURN / most), _LONGEST_STEP)
         may_lengthen = True
@@ -176,20 +176,20 @@ def _past_corner(last: CurvePoint) -> CurvePoint | None:
     return None
 
 
-def _ending(points: list[CurvePoint], is_resolved: Callable[[CurvePoint], bool]) -> Ending | None:
+def _ending(points: list[CurvePoint], is_resolved: Callable[[CurvePoint], bool]) -> Halt | None:
     """Say why the curve through some points must stop at the last, if it must."""
     last = points[-1]
     if (last.q == 0 and last.tangent[-1] < 0) or (last.q == 1 and last.tangent[-1] > 0):
-        return Ending.RANGE
+        return Halt.RANGE
     if (last.metric.sizes > _UNBOUNDED * points[0].metric.sizes).any():
-        return Ending.UNBOUNDED
+        return Halt.UNBOUNDED
     recent = points[-_CREEPING_POINTS:]
     distances = [min(point.q, 1 - point.q) for point in recent]
     has_grown = (last.metric.sizes > _CREEPING_GROWTH * recent[0].metric.sizes).any()
     is_creeping = distances[-1] < _NEAR_END_IF_UNRESOLVED and (np.diff(distances) < 0).all()
     if has_grown and is_creeping and (distances[-1] < _NEAR_END or not is_resolved(last)):
-        return Ending.UNBOUNDED
-    return Ending.TOO_LONG if len(points) >= MOST_POINTS else None
+        return Halt.UNBOUNDED
+    return Halt.TOO_LONG if len(points) >= MOST_POINTS else None
 
 
 def is_negative(point: CurvePoint) -> Mask:

@@ -12,7 +12,7 @@ from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.solvers.continuation.arclength import corrected
 from epifem.solvers.continuation.bordered import Factors
-from epifem.solvers.continuation.curves import CurvePoint
+from epifem.solvers.continuation.positions import CurvePoint
 
 type Test = Callable[[CurvePoint], float]
 
@@ -32,7 +32,7 @@ _MOST_WIDENING = 300
 _FARTHEST = 0.3
 
 
-class Stretch:
+class CurvePiece:
     """A part of a curve, along which the distance from an `origin` rises in some `direction`.
 
     Use it as a context manager. Every method is collective, and raises a `NumericalError` if it
@@ -57,7 +57,7 @@ class Stretch:
         self._factors.__exit__(*error)
 
     @classmethod
-    def between(cls, first: CurvePoint, second: CurvePoint) -> "Stretch":
+    def between(cls, first: CurvePoint, second: CurvePoint) -> "CurvePiece":
         """Return the stretch between two points. The mean of their tangents serves at a corner."""
         return cls(first, first.tangent + second.tangent, [first, second])
 
