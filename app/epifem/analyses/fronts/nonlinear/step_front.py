@@ -1,9 +1,8 @@
 """The speed that a front from a step really takes, and whether it is pulled, pushed or bistable.
 
 The front is simulated in rounds of doubling length. The speed of a pushed or a bistable front
-settles exponentially fast. That of a pulled one lags behind the linear speed by 3/(2 k t), where k
-is its decay rate (Ebert and van Saarloos, Physica D 146, 2000), and would take too long to settle.
-So it is recognised by that lag, and given the linear speed.
+settles exponentially fast. That of a pulled one would take too long, so it is recognised by its
+lag (leading_edge.py), and given the linear speed.
 
 A speed that has settled is then confirmed in a longer window, and refined with halved cells and
 tighter steps. All lengths are on the reference habitat.
@@ -22,6 +21,7 @@ from epifem.analyses.fronts.nonlinear.large_outbreaks import (
     may_be_pushed,
     outbreak_densities,
 )
+from epifem.analyses.fronts.nonlinear.leading_edge import LeadingEdge
 from epifem.analyses.fronts.nonlinear.moving_window import (
     FrontShape,
     MovingWindow,
@@ -49,8 +49,6 @@ _REACHES_BEHIND = 4
 _REACHES_AHEAD = 12
 # The elements are cubic, whatever the study says of its own mesh.
 _DEGREE = 3
-# A leading edge spreads as if by diffusion. The window ahead has this many times its length.
-_EDGE_LENGTHS = 4
 # The first round takes this many natural times, and there are up to this many doublings of it.
 _FIRST_ROUND = 10
 _MOST_DOUBLINGS = 12
@@ -72,15 +70,6 @@ _MOST_WIDENINGS = 4
 _MOST_HALVINGS = 6
 # A speed's error is relative to at least this share of the natural speed, since it may be zero.
 _LEAST_SPEED = 1e-2
-# A front is pulled if its lag, in units of 1/(k t), is between these. It tends to 3/2, but to 1/2
-# on the border with pushed fronts. It must have changed by a factor between the next two in the
-# last round, and the edge must have had so many times its own time of growth to form.
-_PULLED_LAG = (0.8, 2.5)
-_LAG_CHANGE = (0.9, 1.5)
-_EDGE_TIMES = 15
-# A front that still has a lesser lag after so many of those times is on that border.
-_BORDER_LAG = 0.5
-_MOST_EDGE_TIMES = 1000
 # A few infected die out if they decay at over this share of the removal rate.
 _NO_GROWTH = 1e-9
 # An outbreak that does not invade has died out at this share of its first peak. Its peak may fade
@@ -141,23 +130,22 @@ def step_front(
 
 
 class _Simulation:
-    """The runs of a step on a `line`, from the densities `behind` to the disease-free state.
-
-    The model `is_suspect` if its infected may do better per head as they rise. If not, any lag
-    that is too long for a pushed front shows a pulled one, even before that lag has its limit.
-    """
+    """The runs of a step on a `line`, from the densities `behind` to the disease-free state."""
 
     def __init__(
         self, line: Dispersion, linear: LinearFront | None, is_suspect: bool, behind: Floats
     ) -> None:
-        self._line, self._linear, self._is_suspect = line, linear, is_suspect
+        self._line, self._linear, self._edge = line, linear, None
+        if linear and linear.decay_rate:
+            growth_rate = line.at(0.0).growth_rate
+            self._edge = LeadingEdge(linear.speed, linear.decay_rate, growth_rate, is_suspect)
         self._steps = 0
         self._study = line.section.study
         self._accuracy = self._study.solver.goal
         hosts = line.everyone().mean(axis=1)
         width, self._rate, reach = _scales(line, behind, hosts)
         self._least_speed = _LEAST_SPEED * width * self._rate
-        edge = 1 / linear.decay_rate if linear and linear.decay_rate else width
+        edge = 1 / self._edge.decay_rate if self._edge else width
         longer = max(width, edge)
         back = max(_WIDTHS_BEHIND * longer, _REACHES_BEHIND * reach)
         front = max(_WIDTHS_AHEAD * longer, _REACHES_AHEAD * reach)
@@ -198,8 +186,8 @@ class _Simulation:
             and self._steps < _MOST_STEPS
         ):
             duration = max(duration, elapsed)
-            if from_step:
-                plan = replace(plan, ahead=max(plan.ahead, self._edge_length(elapsed + duration)))
+            if from_step and self._edge:
+                plan = replace(plan, ahead=max(plan.ahead, self._edge.length(elapsed + duration)))
             with MovingWindow(self._line, plan, shape) as window:
                 first_peak = first_peak or window.peak
                 speed = window.mean_speed(duration)
@@ -231,34 +219,13 @@ class _Simulation:
         alternate = len(last) > least_count and (last[1:] * last[:-1] < 0).all()
         return bool(alternate and abs(changes[-1]) < _MOST_JITTER)
 
-    def _edge_length(self, t: float) -> float:
-        """Return the length that the leading edge of a pulled front needs at the time t."""
-        if not (self._linear and self._linear.decay_rate):
-            return 0.0
-        edge_times = self._line.at(0.0).growth_rate * t
-        return _EDGE_LENGTHS * math.sqrt(edge_times) / self._linear.decay_rate
-
     def _pulled(self, speeds: list[float], elapsed: float) -> StepFront | None:
         """Return the pulled front, if the mean `speeds` of the rounds up to a time show one."""
-        linear = self._linear
-        if not (linear and linear.decay_rate):
+        if self._edge is None:
             return None
-        began = elapsed / 2  # the last round
-        edge_times = self._line.at(0.0).growth_rate * began
-        unit = math.log(2) / (linear.decay_rate * began)  # the mean of 1/(k t) over that round
-        earlier, lag = (linear.speed - speeds[-2]) / (2 * unit), (linear.speed - speeds[-1]) / unit
-        if edge_times < _EDGE_TIMES or lag <= 0:
-            return None
-        is_steady_lag = _LAG_CHANGE[0] * earlier <= lag <= _LAG_CHANGE[1] * earlier
-        is_universal = lag <= _PULLED_LAG[1] and is_steady_lag
-        if lag >= _PULLED_LAG[0] and (is_universal or not self._is_suspect):
-            return StepFront("pulled", linear.speed, 0.0)
-        # A front that is pushed by more than this would have outrun the linear one by now.
-        doubt = _BORDER_LAG * unit / self._size(linear.speed)
-        is_border = lag < _PULLED_LAG[0] and doubt <= self._accuracy
-        if is_border or edge_times > _MOST_EDGE_TIMES:
-            return StepFront("pulled", linear.speed, doubt)
-        return None
+        size = self._size(self._edge.speed)
+        excess = self._edge.most_excess(speeds, elapsed, negligible=self._accuracy * size)
+        return None if excess is None else StepFront("pulled", self._edge.speed, excess / size)
 
     def _in_long_window(self, found: _Measurement) -> tuple[_Measurement, float]:
         """Double the window until the speed stays. Return the last short one, and the change."""
