@@ -107,6 +107,19 @@ def moving(two_triangles):
     return found | epifem.run(made.with_values(tight)).range
 
 
+def field_work(two_triangles):
+    """Regions, arrivals and a start from another run, with a road and with a rank without cells."""
+    halves = {"regions": {"west": "x < 0.4"}, "times": [], "integrals": {"on_road": "w"}}
+    first = epifem.run(cases.network(end=0.1, output=halves, **{"time.tolerance": 1e-8}))
+    found = first.regions["west"]["totals"] | first.regions["west"]["cumulative"]
+    output = {"probes": {"p": [0.3, 0.6]}, "front": {"compartment": "twice", "level": 3}}
+    output |= {"maps": {"twice": "2*v"}, "times": []}
+    sparse = {"file": two_triangles, "size": 9}
+    earlier = epifem.run(study({"v": {}}, sparse, initial={"v": "1 + x*y"}, output={"times": []}))
+    made = study({"v": {"rate": "v"}}, sparse, output=output, **{"time.tolerance": 1e-8})
+    return found | epifem.run(made, start=earlier).arrivals
+
+
 def check_warnings():
     """A slightly negative F, which is all that some rank has, is not worth a warning."""
     new = "where(x < 0.2, 2, -1e-6)*I"
@@ -120,6 +133,7 @@ if __name__ == "__main__":
     results["long run"] = long_run(sys.argv[1])
     results["roads"] = roads()
     results["moving"] = moving(sys.argv[1])
+    results["field work"] = field_work(sys.argv[1])
     check_warnings()
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(results))

@@ -206,6 +206,14 @@ def test_endless_growth_takes_a_physical_coefficient_far_away_and_says_so():
         ({"growth.rho": "1 + t", "compartments.I.velocity": [1]}, "carries I to the boundary"),
         ({"compartments.I.diffusion": "rho^2"}, "diffusion does not fade"),
         ({"boundary.all.I": {"outflow": "-I"}}, "lets the infected in"),
+        ({"boundary.all.I": {"outflow": "-I*t/(1 + t)"}}, "lets the infected in"),
+        ({"boundary.all.I": 1}, "lets the infected in"),
+        ({"compartments.I.diffusion": "where(x_ref < 0.5, rho^2, 0)"}, "diffusion does not fade"),
+        (
+            {"domain": SQUARE, "growth.rho": ["1 + t", "sqrt(1 + t)"]}
+            | {"compartments.I.diffusion": "rho_y^2"},
+            "diffusion does not fade",
+        ),
     ],
 )
 def test_endless_growth_without_a_limit_is_refused(settings, words):

@@ -41,6 +41,13 @@ class EdgeGauge:
         extent = extent_of(float(space.integral(1 - shares)), points, space.comm)
         return extent | {"pieces": self._count_pieces(offsets < 0)}
 
+    def stranded(self, densities: Floats) -> str | None:
+        """Name a confined compartment that a boundary holds above zero beyond the edge, if any."""
+        system, names = self._system, self._system.model.names
+        is_beyond = self._offsets(densities)[: system.space.owned] > system.model.nodal[WIDTH]
+        held = system.peaks(np.where(system.is_fixed & is_beyond, densities, 0.0))
+        return next((name for name in self._layer.range.confined if held[names.index(name)]), None)
+
     def _edge_of(self, offsets: Floats) -> Floats:
         space = self._system.space
         return zeros_of(space.all_points[space.pieces], offsets[space.pieces])

@@ -13,7 +13,7 @@ from epifem.study.study import Study
 # The measure, and the least and greatest x and y, by name. A line has None for those of y.
 type Extent = dict[str, float | None]
 
-_ENDS = ("x_min", "x_max", "y_min", "y_max")
+ENDS = ("x_min", "x_max", "y_min", "y_max")
 # Each edge of the boundary is tried at this many points. More find a curve's extreme more closely.
 _POINTS_ON_EDGE = 17
 
@@ -25,8 +25,8 @@ def extent_of(measure: float, points: Floats, comm: Comm) -> Extent:
     """
     local = [(-points).max(axis=0, initial=-np.inf), points.max(axis=0, initial=-np.inf)]
     ends = (largest(comm, local) * [[-1], [1]]).T.ravel() + 0.0  # which turns -0 into 0
-    found = {name: end for name, end in zip(_ENDS, ends.tolist(), strict=False) if np.isfinite(end)}
-    return {"measure": measure} | dict.fromkeys(_ENDS) | found
+    found = {name: end for name, end in zip(ENDS, ends.tolist(), strict=False) if np.isfinite(end)}
+    return {"measure": measure} | dict.fromkeys(ENDS) | found
 
 
 def extent_quantities(extent: Mapping[str, float | None]) -> tuple[Floats, Floats]:
@@ -34,7 +34,7 @@ def extent_quantities(extent: Mapping[str, float | None]) -> tuple[Floats, Float
 
     The error of an end is relative to half the region's length, or to the end if that is larger.
     """
-    ends = np.array([end for name in _ENDS if (end := extent[name]) is not None])
+    ends = np.array([end for name in ENDS if (end := extent[name]) is not None])
     half_length = np.ptp(ends.reshape(-1, 2), axis=1).max(initial=0.0) / 2
     return np.append(extent["measure"] or 0.0, ends), np.append(
         0.0, np.full_like(ends, half_length)

@@ -140,7 +140,7 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
 def _figures(results: "Results") -> "Pictures":
     """Yield the totals, the fields, the front and the probes, as far as the run has written any."""
     # These load Matplotlib, which only a command that draws may.
-    from epifem.output.report.figures import fields, fronts, ranges, regions
+    from epifem.output.report.figures import districts, edges, fields, fronts
     from epifem.output.report.pictures import state_pictures
 
     if not results.tables.get("totals"):
@@ -154,8 +154,8 @@ def _figures(results: "Results") -> "Pictures":
             yield from fields.run_pictures(results)
         else:
             yield from state_pictures(results, "state", f"The state at t = {times[0]:g}.")
-    yield from regions.region_pictures(results)
-    yield from ranges.range_pictures(results)
+    yield from districts.region_pictures(results)
+    yield from edges.range_pictures(results)
     yield from fronts.front_pictures(results)
     if len(results.tables.get("probes", {})) > 1:  # it has more columns than t
         yield _probes_picture(results, grows)

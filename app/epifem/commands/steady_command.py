@@ -104,7 +104,7 @@ def _summary(result: "SteadyResult", invocation: Invocation) -> str:
 
 def _figures(results: "Results") -> "Pictures":
     # These load Matplotlib, which only a command that draws may.
-    from epifem.output.report.figures.regions import region_pictures
+    from epifem.output.report.figures.districts import region_pictures
     from epifem.output.report.pictures import state_pictures
 
     is_orbit = "multiplier" in results.summary

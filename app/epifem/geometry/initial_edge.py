@@ -48,6 +48,12 @@ class InitialEdge:
         else:
             level_set = model.coefficient(_level_set(self._condition.expression))
             self.segments = contour(lambda points: level_set.at(0.0, points), self._box)
+        if model.range.speed is not None and not len(self.segments):
+            raise model.origin.error(
+                ("range", "initial"),
+                "has no edge within the land, so range.speed has none to move. Widen [domain] "
+                "beyond the range, or check the condition.",
+            )
 
     def holds(self, points: Floats) -> Mask:
         """Tell which of some `points` are in the range. One beyond the box counts as on it."""

@@ -14,6 +14,9 @@ Under the Stefan condition, w_t = −w Σ μ u/ε², so the land that is won is 
 layer absorbs. This is the fast-reaction approximation (Hilhorst, van der Hout and Peletier 1996,
 J. Math. Anal. Appl. 199, 349-373), with s added. If instead the edge's speed is given, w is a
 logistic function of the distance beyond the edge.
+
+A diffusion that depends on the confined densities changes across the layer. The layer then acts on
+Kirchhoff's potential ∫D du, which is u D(u/2) to second order, in place of D u.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +39,8 @@ from epifem.model.terms import Change, Exchange, Movement, Reaction, Term, Write
 WIDTH = Symbol("the layer's width")
 START = Symbol("the layer at the start")
 
-# The value of −log w at the edge, and the c in s = (1 − w)² (1 + c w), for the Stefan layer.
+# The value of −log w at the edge, and the c in s = (1 − w)² (1 + c w), for the Stefan layer. They
+# are what makes the three places agree on the profile of `_stefan_profile`, as a test confirms.
 STEFAN_LEVEL = 0.599435
 STEFAN_SOURCE = 2.26565
 # The logistic layer is w = 1/(1 + exp(−k z)) at z widths beyond the edge. Then u extrapolates to
@@ -50,7 +54,10 @@ _PROFILE_SPAN = (1e-13, 700.0)
 
 @dataclass(frozen=True)
 class Absorption(Movement):
-    """The loss of those who cross the edge, at the `rate` per head that the layer gives."""
+    """The loss of those who cross the edge, at the `rate` per head that the layer gives.
+
+    It counts as movement, since it stands for the flux out of the range, and so belongs to V.
+    """
 
     rate: Expr
 
@@ -187,7 +194,9 @@ def with_layer(model: Model, width: float) -> Model:
     `WIDTH` and `START` are still to be given their values at the nodes.
     """
     layer = layer_of(model)
-    reaction = Reaction(layer.range.key, layer.unknown.name, None, layer.rate)
+    pushers = (c for c in model.compartments if c.name in layer.range.mu)
+    rate = layer.rate.xreplace({c.symbol: _potential(c, layer.range) for c in pushers})
+    reaction = Reaction(layer.range.key, layer.unknown.name, None, rate)
     hidden = Compartment(layer.unknown.name, (reaction,), initial=START, is_hidden=True)
     compartments = (*(_confined(c, layer) for c in model.compartments), hidden)
     constants = {**model.constants, WIDTH: width, START: layer.deep_inside}
@@ -203,10 +212,12 @@ def with_frozen_layer(model: Model) -> Model:
     layer = layer_of(model)
     confined = [c for c in model.compartments if c.name in layer.range.confined]
     fastest = reduce(f.Max, (c.diffusivity for c in confined))
+    # If nobody diffuses, no place affects another, and any rate that is fast enough will do.
     stand_in = f.Where(f.Less(0, fastest), fastest, 1)
 
     def held(c: Compartment) -> Compartment:
-        diffusivity = f.Where(f.Less(0, c.diffusivity), c.diffusivity, stand_in)
+        own = diffusivity_within(c, layer.range, S.Half)
+        diffusivity = f.Where(f.Less(0, own), own, stand_in)
         rate = layer.share * f.Quotient(diffusivity, WIDTH**2)
         terms = (replace(t, rate=rate) if isinstance(t, Absorption) else t for t in c.terms)
         return replace(c, terms=tuple(terms))
@@ -214,6 +225,17 @@ def with_frozen_layer(model: Model) -> Model:
     compartments = tuple(held(c) for c in model.compartments if c.symbol != layer.unknown)
     constants = {**model.constants, layer.unknown: layer.deep_inside}
     return replace(model, compartments=compartments, constants=constants)
+
+
+def diffusivity_within(compartment: Compartment, edge: Range, share: Expr) -> Expr:
+    """Return a `compartment`'s diffusivity where the confined have a `share` of their densities."""
+    return compartment.diffusivity.xreplace({u: share * u for u in map(Symbol, edge.confined)})
+
+
+def _potential(compartment: Compartment, edge: Range) -> Expr:
+    """Return ∫D du over the D at the `edge`, which has the same slope there as the density."""
+    halfway, at_edge = (diffusivity_within(compartment, edge, share) for share in (S.Half, S.Zero))
+    return compartment.symbol * (1 if halfway == at_edge else f.Quotient(halfway, at_edge))
 
 
 def _confined(compartment: Compartment, layer: EdgeLayer) -> Compartment:
@@ -231,7 +253,7 @@ def _confined(compartment: Compartment, layer: EdgeLayer) -> Compartment:
     if compartment.name not in confined:
         return replace(compartment, terms=terms)
     u = compartment.symbol
-    rate = f.Quotient(compartment.diffusivity, WIDTH**2)
+    rate = f.Quotient(diffusivity_within(compartment, layer.range, S.Half), WIDTH**2)
     if layer.retreat != 0:
         rate = f.Max(rate, layer.retreat)
     absorption = Absorption(layer.range.key, compartment.name, compartment.road, layer.share * rate)

@@ -7,6 +7,7 @@ limit is therefore a model on land at rest, in which nobody moves and every rate
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from sympy import Add, Expr
@@ -16,12 +17,16 @@ from epifem.formulas import functions as f
 from epifem.formulas.symbols import PHYSICAL, T
 from epifem.keys import Key, dotted
 from epifem.model.compartment import Compartment, Role
-from epifem.model.conditions import GivenOutflow
+from epifem.model.conditions import FixedValue, GivenOutflow
 from epifem.model.model import Model
 from epifem.model.motion import Growth
 from epifem.model.terms import Reaction
 
+_GROWS = "but the habitat grows without bound"
 _FREEZE = "Freeze the habitat at one time with --at T."
+# A boundary condition is tried at these times, and with each of these densities.
+_TIMES = (0.0, *np.geomspace(1e-3, 1e6, 40).tolist())
+_DENSITIES = (1e-6, 1.0)
 
 
 def grows_without_bound(model: Model, dimension: int) -> bool:
@@ -31,10 +36,14 @@ def grows_without_bound(model: Model, dimension: int) -> bool:
     return bool(limits) and all(limit == math.inf for limit in limits)
 
 
-def dilution(model: Model, dimension: int) -> Expr:
+def dilution_rate(model: Model, dimension: int) -> Expr:
     """Return the relative rate n ρ'/ρ at which a `model`'s habitat grows in length or area."""
+    return Add(*_relative_rates(model, dimension))
+
+
+def _relative_rates(model: Model, dimension: int) -> list[Expr]:
     factors = map(model.explicit, model.motion.factors(dimension) or ())
-    return Add(*(f.Quotient(f.slope(factor, T), factor) for factor in factors))
+    return [f.Quotient(f.slope(factor, T), factor) for factor in factors]
 
 
 def limit_of_growth(model: Model, points: Floats) -> Model:
@@ -42,7 +51,7 @@ def limit_of_growth(model: Model, points: Floats) -> Model:
 
     Its formulas are tried at some reference `points`.
     """
-    rate = dilution(model, points.shape[1])
+    rate = dilution_rate(model, points.shape[1])
     final_rate = model.coefficient(rate).value(math.inf)
     if not math.isfinite(final_rate):
         raise model.origin.error(
@@ -51,7 +60,8 @@ def limit_of_growth(model: Model, points: Floats) -> Model:
             f"keeps rising, R0 has none. {_FREEZE}",
         )
     for compartment in model.compartments:
-        _require_fading_movement(model, compartment, points, is_exponential=final_rate > 0)
+        _require_no_inflow(model, compartment, points)
+        _require_fading_movement(model, compartment, points)
 
     def left_to_itself(compartment: Compartment) -> Compartment:
         gain = model.explicit(compartment.rate) - rate * compartment.symbol
@@ -63,15 +73,22 @@ def limit_of_growth(model: Model, points: Floats) -> Model:
 
 
 def far_field_warnings(model: Model) -> tuple[str, ...]:
-    """Warn if the limit of a `model` sees a coefficient only where x and y are infinite."""
-    key = next(filter(None, (_key_if_physical(model, c) for c in model.compartments)), None)
-    if key is None:
-        return ()
-    return (
-        f"{dotted(key)} varies with the physical position, and the limit takes its value far from "
-        "the centre of growth. A better place near the centre may keep the disease even so. See "
-        "with --at T.",
-    )
+    """Warn of the places that the limit of a `model` loses sight of, as they stay of one size."""
+    warnings = []
+    if key := next(filter(None, (_key_if_physical(model, c) for c in model.compartments)), None):
+        warnings.append(
+            f"{dotted(key)} varies with the physical position, and the limit takes its value far "
+            "from the centre of growth. A better place near the centre may keep the disease even "
+            "so. See with --at T."
+        )
+    hosts = (c for c in model.compartments if not c.infected)
+    conditions = (term for c in hosts for term in c.conditions)
+    if supplies := [t for t in conditions if isinstance(t, FixedValue | GivenOutflow) and t.acts()]:
+        warnings.append(
+            f"{dotted(supplies[0].key)} changes the hosts only near the boundary, which the limit "
+            "leaves out. They may keep the disease there even so. See with --at T."
+        )
+    return tuple(warnings)
 
 
 def _key_if_physical(model: Model, compartment: Compartment) -> Key | None:
@@ -79,29 +96,37 @@ def _key_if_physical(model: Model, compartment: Compartment) -> Key | None:
     return next((k for k, g in formulas if g.xreplace(model.definitions).has(*PHYSICAL)), None)
 
 
-def _require_fading_movement(
-    model: Model, compartment: Compartment, points: Floats, is_exponential: bool
-) -> None:
+def _require_no_inflow(model: Model, compartment: Compartment, points: Floats) -> None:
+    """Refuse a boundary that ever lets in some of a `compartment` of infected."""
+    for condition in compartment.conditions if compartment.infected else ():
+        if isinstance(condition, FixedValue | GivenOutflow):
+            is_fixed = isinstance(condition, FixedValue)
+            (formula,) = condition.formulas()
+            inflow = model.coefficient(formula if is_fixed else -formula)
+            states = (dict.fromkeys(model.state, np.full(len(points), u)) for u in _DENSITIES)
+            if any((inflow.at(t, points, state) > 0).any() for state in states for t in _TIMES):
+                raise model.origin.error(
+                    condition.key, f"lets the infected in, {_GROWS}. {_FREEZE}"
+                )
+
+
+def _require_fading_movement(model: Model, compartment: Compartment, points: Floats) -> None:
     """Refuse whatever would hold a part of a compartment in a layer that growth never thins."""
-    error, grows = model.origin.error, "but the habitat grows without bound"
+    error, dimension = model.origin.error, points.shape[1]
     if compartment.road:
         key = ("compartments", compartment.name, "on")
-        raise error(key, f"names a road, {grows}, and R0 then has no known limit. {_FREEZE}")
+        raise error(key, f"names a road, {_GROWS}, and R0 then has no known limit. {_FREEZE}")
+    rates = _relative_rates(model, dimension)
+    is_exponential = all(model.coefficient(rate).value(math.inf) > 0 for rate in rates)
     ones = dict.fromkeys(model.state, np.ones(len(points)))
-    for condition in compartment.conditions:
-        if not (isinstance(condition, GivenOutflow) and compartment.infected):
-            continue
-        if (model.coefficient(condition.flux).at(0.0, points, ones) < 0).any():
-            raise error(condition.key, f"lets the infected in, {grows}. {_FREEZE}")
     for term in compartment.movement:
         if term.has_direction and term.acts() and not is_exponential:
             raise error(
                 term.key,
-                f"carries {compartment.name} to the boundary sooner or later, {grows}, and R0 then "
-                f"has no known limit. {_FREEZE}",
+                f"carries {compartment.name} to the boundary sooner or later, {_GROWS}, and R0 "
+                f"then has no known limit. {_FREEZE}",
             )
-        length = model.motion.greatest_stretch
-        for formula in term.formulas():
+        for formula, length in product(term.formulas(), model.motion.factors(dimension) or ()):
             scaled = f.Quotient(formula, length if term.has_direction else length**2)
-            if (model.coefficient(scaled).at(math.inf, points, ones) != 0).all():
+            if (model.coefficient(scaled).at(math.inf, points, ones) != 0).any():
                 raise error(term.key, f"does not fade as the habitat grows. {_FREEZE}")

@@ -1,7 +1,5 @@
 """Laying the absorbing layer of a range on a space, and the cells that such a layer wants."""
 
-import math
-
 import numpy as np
 
 from epifem.arrays import Floats
@@ -11,7 +9,6 @@ from epifem.model.absorbing_layer import START, WIDTH, layer_of, with_layer
 from epifem.model.conditions import FixedValue
 from epifem.model.model import Model
 from epifem.parallel import anywhere
-from epifem.refinement.watching.length_scales import Frozen, freeze, layer_widths
 from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC
 from epifem.refinement.watching.rough import Cells
 
@@ -23,13 +20,6 @@ _WIDTHS_PER_CROSSED_CELL = 4.5
 # The layer widens wherever a cell would span more widths than this. Less would let the scatter of
 # ordinary cells into its width, and more would let an edge stick in large ones.
 _MOST_WIDTHS_PER_CELL = 5.8
-# On a first mesh, this many widths fit in the least length of the equations, and this many in the
-# range's half-width.
-_WIDTHS_PER_LENGTH = 4.5
-_WIDTHS_PER_HALF_WIDTH = 6.5
-# The equations' own lengths are sampled at about this many places of the edge, and so many times.
-_PLACES = 50
-_TIMES = 9
 
 
 def with_layer_on(space: Space, model: Model, edge: InitialEdge, width: float) -> Model:
@@ -55,47 +45,8 @@ def with_layer_on(space: Space, model: Model, edge: InitialEdge, width: float) -
 def widths_per_cell(dimension: int, degree: int, crosses_cells: bool) -> float:
     """Return how many widths of the layer a cell of some `dimension` and `degree` may span."""
     averages_out = dimension == 2 and crosses_cells
-    return (_WIDTHS_PER_CROSSED_CELL if averages_out else _WIDTHS_PER_CELL) * _share_of_cubic(
-        degree
-    )
-
-
-def wanted_width(model: Model, edge: InitialEdge, end: float) -> float:
-    """Return the width that the layer of an `edge` should have on a first mesh.
-
-    It is a share of the least length of the problem up to the time `end`: the range's half-width,
-    that over which diffusion balances the rates, and that over which it balances a given speed.
-    """
-    assert model.range
-    size = edge.half_width * _WIDTHS_PER_LENGTH / _WIDTHS_PER_HALF_WIDTH
-    leading = [k for k, name in enumerate(model.range.confined) if name in model.range.mu]
-    for t in np.linspace(0, end, _TIMES).tolist():
-        frozen = _linearised_along(model, edge, t)
-        diffusivities = frozen.diffusivities[:, leading or slice(None)].max(axis=1)
-        size = layer_widths(diffusivities, frozen.fastest_rates()).min(initial=size)
-        if model.range.speed is not None:
-            speed = abs(model.coefficient(model.range.speed).value(t))
-            if 0 < speed < math.inf:
-                size = (diffusivities[diffusivities > 0] / speed).min(initial=size)
-    return float(size / _WIDTHS_PER_LENGTH)
-
-
-def critical_length(model: Model, edge: InitialEdge) -> float:
-    """Estimate π √(D/g), the least length of a range that can grow, or infinity if none can."""
-    widths, _ = _linearised_along(model, edge, 0.0).fronts()
-    return math.pi * float(np.median(widths)) if len(widths) else 0.0
-
-
-def _linearised_along(model: Model, edge: InitialEdge, t: float) -> Frozen:
-    """Linearise the confined compartments about zero, among the initial hosts of an `edge`."""
-    assert model.range
-    points = edge.segments[:: len(edge.segments) // _PLACES + 1, 0]
-    rows = [model.names.index(name) for name in model.range.confined]
-    states = np.nan_to_num(
-        [model.coefficient(c.initial).at(0.0, points) for c in model.compartments]
-    )
-    states[rows] = 0
-    return freeze(model, rows, t, points, states)
+    per_cubic_cell = _WIDTHS_PER_CROSSED_CELL if averages_out else _WIDTHS_PER_CELL
+    return per_cubic_cell * _share_of_cubic(degree)
 
 
 def _share_of_cubic(degree: int) -> float:

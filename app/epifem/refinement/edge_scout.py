@@ -1,7 +1,8 @@
 """Scout solves that find the land which a range's edge will sweep, and give it small cells.
 
 That land is taken to be a band around the initial edge. A scout runs until the edge nears a side of
-the band. The band is then widened by as much as the edge's pace foretells, and scouted again.
+the band. The band is then widened by as much as the edge's pace foretells, and scouted again. Its
+*depths* are a pair: how far it reaches into the first range, and how far beyond it.
 """
 
 import math
@@ -15,7 +16,8 @@ from epifem.errors import NumericalError
 from epifem.fem.space.probes import least_around
 from epifem.geometry.mesh.mesh import Plan
 from epifem.model.absorbing_layer import WIDTH, layer_of
-from epifem.refinement.edge_layer import critical_length, wanted_width, widths_per_cell
+from epifem.refinement.edge_layer import widths_per_cell
+from epifem.refinement.edge_scales import critical_length, wanted_width
 from epifem.refinement.problem import Problem
 from epifem.solvers.time.stepper import Control, Stepper
 
@@ -72,7 +74,10 @@ def _scouted_depths(problem: Problem, base: Plan, width: float, end: float) -> F
 
 
 def _plan_with_band(problem: Problem, base: Plan, width: float, depths: Floats) -> Plan:
-    """Add to a `base` plan the cells for a layer of about a `width`, in a band of some `depths`."""
+    """Add to a `base` plan the cells for a layer of about a `width`, in a band of some `depths`.
+
+    It leaves the `problem` with the `base` plan, whose mesh shows where the land is.
+    """
     meshes = problem.meshes
     meshes.plan = base
     space = meshes.space(0)
@@ -85,7 +90,8 @@ def _plan_with_band(problem: Problem, base: Plan, width: float, depths: Floats) 
         if points is not None:
             offsets = problem.edge.offsets(points)
             points = points[(-inner < offsets) & (offsets < outer)]
-            points = points[least_around(space, np.zeros(len(space.cell_nodes)), points) == 0]
+            is_on_land = np.isfinite(least_around(space, np.zeros(len(space.cell_nodes)), points))
+            points = points[is_on_land]
             spots = tuple((*point, _SPOT_SHARE * size) for point in points.tolist())
             plan = replace(base, spots=(*base.spots, *spots))
             if len(points) * size**space.dimension > _MOST_OF_HABITAT * space.measure:

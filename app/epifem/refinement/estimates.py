@@ -9,7 +9,8 @@ the differences still to come add up to the last one over r - 1. The ratio is ob
 since corners and jumps lower the order. With a factor of safety, this is the grid
 convergence index (Roache 1998, "Verification of Codes and Calculations", AIAA Journal 36(5)), here
 with bounds on the observed ratio. Only the error is estimated in this way: the numbers that are
-reported are those of the finest solve, not extrapolated ones.
+reported are those of the finest solve. Only the layer of a range is extrapolated away
+(extrapolation.py), and the values that are compared here are then the extrapolated ones.
 """
 
 from dataclasses import replace

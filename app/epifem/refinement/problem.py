@@ -101,8 +101,8 @@ class Problem:
     def system(self, resolution: Resolution, model: Model | None = None) -> System:
         """Discretise the problem's model, or a `model` made from it. Use it in a `with` block."""
         space = self.meshes.space(resolution.level, resolution.degree)
-        layer = self.meshes.edge_width(resolution.level)
-        return self.system_on(space, model, layer, resolution.tolerance)
+        edge_width = self.meshes.edge_width(resolution.level)
+        return self.system_on(space, model, edge_width, resolution.tolerance)
 
     def system_on(
         self,
@@ -113,8 +113,8 @@ class Problem:
     ) -> System:
         """Discretise as `system` does, but on a given space.
 
-        The layer of any range has the `edge_width`, by default that of the first
-        mesh. Any run of the `lead_up` has steps of the `tolerance`, by default the study's.
+        The layer of any range has the `edge_width`, by default that of the first mesh. Any run of
+        the `lead_up` has steps of the `tolerance`, by default the study's.
         """
         if self.lead_up is None:
             model = self.model_on(space, model)
@@ -155,7 +155,9 @@ class Problem:
             return limit_of_growth(model, self.lattice)
         if self.lead_up is None:
             return model.with_unknowns()
-        return with_frozen_layer(with_layer(model, width=1.0)) if model.range else model.at_rest()
+        if model.range:  # within it the layer does nothing, so any width will do
+            return with_frozen_layer(with_layer(model, width=1.0))
+        return model.at_rest()
 
     @cached_property
     def placed_study(self) -> Study:

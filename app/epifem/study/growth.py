@@ -90,7 +90,8 @@ def _read_map(written: list[Written], scope: Scope) -> PrescribedMap:
             raise scope.document.error(
                 key, "reads a raster or a polygon, whose jumps would tear the land. Use distance()."
             )
-        if written_out.has(Distance):  # which a map measures on the reference habitat
+        if written_out.has(Distance):
+            # distance() is read as ρ times that on the reference habitat, which a map must use.
             formula = written_out.xreplace({d: d / RHO for d in written_out.atoms(Distance)})
         forbidden = (*scope.state.values(), *PHYSICAL, RHO)
         scope.forbid(key, formula, forbidden, "x_ref, y_ref, t and parameters")

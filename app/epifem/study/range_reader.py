@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from sympy import Expr
+from sympy import Expr, S
 
 from epifem.formulas import functions as f
 from epifem.formulas.symbols import PHYSICAL, REFERENCE, T
+from epifem.model.absorbing_layer import diffusivity_within
 from epifem.model.compartment import Compartment
 from epifem.model.model import Model
 from epifem.model.ranges import Range
@@ -42,8 +43,10 @@ def with_range(model: Model, file: StudyFile, scope: Scope) -> Model:
             return c
         return replace(c, initial=f.Where(initial, c.initial, 0))
 
+    edge = Range(initial, mu, speed, confined)
+    _require_diffusion_at_edge(model, edge)
     compartments = tuple(map(starting_inside, model.compartments))
-    return replace(model, compartments=compartments, range=Range(initial, mu, speed, confined))
+    return replace(model, compartments=compartments, range=edge)
 
 
 def _read_initial(section: RangeSection, model: Model, scope: Scope) -> Expr | None:
@@ -68,11 +71,20 @@ def _read_mu(name: str, section: RangeSection, model: Model, scope: Scope) -> Ex
     compartment = model.compartments[model.names.index(name)]
     if compartment.road:
         raise error(key, "lives on a road, but only those in the field can push the edge.")
-    diffusion = model.coefficient(compartment.diffusivity)
-    is_constant = diffusion.expression.free_symbols <= model.constants.keys()
-    if is_constant and diffusion.value(0.0) == 0:
-        raise error(key, "does not diffuse, and so cannot push the edge. Give it a `diffusion`.")
     return scope.formula(key, section.mu[name])
+
+
+def _require_diffusion_at_edge(model: Model, edge: Range) -> None:
+    """Refuse one who pushes the `edge`, but does not diffuse where the confined are zero."""
+    for compartment in (c for c in model.compartments if c.name in edge.mu):
+        diffusion = model.coefficient(diffusivity_within(compartment, edge, S.Zero))
+        is_constant = diffusion.expression.free_symbols <= model.constants.keys()
+        if is_constant and diffusion.value(0.0) == 0:
+            raise model.origin.error(
+                ("range", "mu", compartment.name),
+                "does not diffuse at the edge, and so cannot push it. Give it a `diffusion` that "
+                "is positive where its density is zero.",
+            )
 
 
 def _read_confined(section: RangeSection, model: Model, scope: Scope) -> tuple[str, ...]:

@@ -6,15 +6,19 @@ import math
 import numpy as np
 import pytest
 import pyvista
+import sympy
 from scipy.optimize import brentq
 from scipy.special import erf, jn_zeros
 
 import epifem
 from cases import assert_matches, sized, study, with_road
+from epifem.model.absorbing_layer import StefanLayer
 from front_fixing import Stefan
 
 LAND = {"shape": "interval", "x": [0, 10]}
 LOGISTIC = {"rate": "3*u*(1 - u) - u", "new_infections": "3*u*(1 - u)", "diffusion": 1}
+
+SEEDED_LATER = {"initial": {}, "events": [{"at": [1], "set": {"u": "u + 1"}}]}
 
 
 def du_lin(mu=2, end=3, land=LAND, h0=1, **sections):
@@ -50,6 +54,44 @@ def test_slow_and_fast_edges_agree_with_front_fixing(mu):
     assert_matches(result.range["measure"], (h, 1e-7), result)
     assert_matches(result.range["r0"], (3 / (1 + (math.pi / 2 / h) ** 2), 1e-7), result)
     assert (result.range["pieces"], result.range["x_min"], result.range["y_max"]) == (1, 0, None)
+
+
+def test_layer_steps_and_stops_the_rates_just_where_the_density_extrapolates_to_zero():
+    """The slope of the density is −(1 − w), so both integrals must equal the length within."""
+    z, layer = np.linspace(-20, 25, 45_001), StefanLayer(None)
+    w = layer.values(z, np.ones(1))
+    presence = sympy.lambdify(layer.unknown, layer.presence)(w)
+    assert np.trapezoid([1 - w, presence], z) == pytest.approx([20, 20], abs=1e-5)
+
+
+def test_diffusion_that_rises_with_the_density_keeps_the_order_of_the_layer():
+    def rates(t, x, u):
+        return logistic(t, x, u) + u**2 @ solver.second.T / (x[0] / solver.y[0]) ** 2
+
+    solver = Stefan(rates, [0.5], [2])
+    u, h = front_fixed(solver, 1)
+    result = epifem.run(du_lin(2, 1, **{"compartments.u.diffusion": "0.5 + 2*u"}))
+    assert_like(result, solver, u, h)
+    assert result.nodes < 1000
+
+
+def test_boundary_value_that_a_retreat_leaves_behind_is_warned_of():
+    edge = {"initial": "x < 1", "speed": -1, "confined": ["u"]}
+    made = du_lin(end=2, land=sized(LAND, 0.1), range=edge, **{"boundary.left.u": 1})
+    result = epifem.run(made)
+    assert "retreated from a boundary that holds u above zero" in result.warnings[0]
+    assert result.range["measure"] >= 0
+
+
+@pytest.mark.slow
+def test_threshold_of_spreading_warns_of_a_wall_and_gives_up_on_a_lasting_population():
+    cramped = du_lin(land={"shape": "interval", "x": [0, 1.15]}, **{"solver.accuracy": 0.01})
+    result = epifem.critical(cramped, "mu", (0.01, 3), of="spreading")
+    assert "reached the right side" in result.warnings[-1]
+    allee = {"rate": "20*u^2*(1 - u) - 0.1*u", "new_infections": "20*u^2*(1 - u)"}
+    lasting = du_lin(land={"shape": "interval", "x": [0, 3]}, **{"compartments.u": allee})
+    with pytest.raises(epifem.NumericalError, match="neither spread nor vanished"):
+        epifem.critical(lasting, "mu", (1, 2), of="spreading")
 
 
 def test_density_that_jumps_at_the_edge_follows_neumanns_solution():
@@ -229,6 +271,8 @@ def test_threshold_of_spreading_parts_the_fates_of_front_fixing(key, between):
         ({"range.mu": False}, "range needs either `mu`"),
         ({"range.mu.v": 1}, "range.mu.v is not a compartment"),
         ({"compartments.u.diffusion": 0}, "range.mu.u does not diffuse"),
+        ({"compartments.u.diffusion": "u"}, "range.mu.u does not diffuse at the edge"),
+        ({"range.initial": "x < 11", "range.speed": -1}, "range.initial has no edge within"),
         ({"range.initial": False}, "range has no `initial`"),
         ({"range.initial": "x < t"}, 'range.initial depends on "t"'),
         ({"range.initial": "h0"}, "range.initial does not depend on the position"),
@@ -247,6 +291,7 @@ def test_faulty_range_is_refused_by_its_key(settings, words):
     ("made", "options", "words"),
     [
         (du_lin(h0=2), {}, "the range spreads both at mu = 1 and at 2"),
+        (du_lin(**SEEDED_LATER), {}, "the range spreads both at mu = 1 and at 2"),
         (du_lin(), {"at": 0}, "Remove --at"),
         (du_lin(**{"range.speed": 1}), {}, "range needs `mu` for --of spreading"),
         (du_lin(**{"domain.x": [0, "5*mu"]}), {}, "cannot vary mu, which changes the land"),

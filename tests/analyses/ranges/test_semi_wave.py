@@ -112,6 +112,11 @@ def test_frozen_study_needs_no_run_to_that_time():
     ("made", "keys", "message"),
     [
         (fisher, {"nonlinear": True}, "Leave --nonlinear out"),
+        (
+            lambda: among_hosts(SIS, 4, **{"compartments.S.diffusion": "50*I"}),
+            {},
+            "S.diffusion is zero without the disease",
+        ),
         (fisher, {"speed": 3}, "Leave --speed out"),
         (lambda: fisher(sections={"range": {"initial": "x < 3", "speed": 1}}), {}, "range.speed"),
         (

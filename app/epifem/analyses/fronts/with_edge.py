@@ -109,6 +109,13 @@ def _equations(study: Study, edge: Range, line: Dispersion) -> SemiWaveEquations
             f"has {model.names[hosts[0]]}, which is not zero without the disease, so the edge does "
             f"not run into the disease-free state. {_RUN_INSTEAD}",
         )
+    for row in np.flatnonzero(~equations.diffuses).tolist():
+        if model.explicit(fluxes[row].diffusion).has(*model.state):
+            raise study.document.error(
+                ("compartments", model.names[row], "diffusion"),
+                "is zero without the disease but not with it, for which `speed` has no semi-wave. "
+                f"Add a little that is always there. Or else: {_RUN_INSTEAD}",
+            )
     return equations
 
 

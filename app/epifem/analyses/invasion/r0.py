@@ -28,7 +28,7 @@ from epifem.arrays import Floats
 from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.model.regime import frozen_warnings
-from epifem.model.unbounded import dilution, far_field_warnings
+from epifem.model.unbounded import dilution_rate, far_field_warnings
 from epifem.parallel import anywhere, largest
 from epifem.refinement.accuracy import Refined, refine
 from epifem.refinement.extrapolation import sharpened, sharpened_quantities
@@ -304,7 +304,7 @@ def _sensitivity_warnings(derivatives: dict[str, float | None]) -> tuple[str, ..
 def _limit_in_words(problem: Problem) -> str:
     """Say what the numbers mean on a habitat that grows without bound."""
     model = problem.study.model
-    rate = model.coefficient(dilution(model, problem.habitat.dimension)).value(math.inf)
+    rate = model.coefficient(dilution_rate(model, problem.habitat.dimension)).value(math.inf)
     return (
         " That is its density in the limit of a habitat that grows without bound, where movement "
         f"has faded and growth dilutes at the rate {rate:.3g}."

@@ -18,7 +18,7 @@ from epifem.analyses.long_run.marking import infected_rows
 from epifem.analyses.ranges.fate import Fate, fate_of
 from epifem.errors import NumericalError, StudyError
 from epifem.refinement.accuracy import refine
-from epifem.refinement.extrapolation import sharpened
+from epifem.refinement.extrapolation import sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
@@ -65,7 +65,7 @@ def spreading_threshold(problem: Problem, key: str, between: tuple[float, float]
         of="spreading",
         error=refined.error,
         seconds=time.perf_counter() - began,
-        warnings=refined.warnings,
+        warnings=refined.warnings + next(filter(None, (f.warnings for f in fates.values())), ()),
         products={"critical": table},
     )
 
@@ -83,8 +83,7 @@ def _require_pushed_edge(problem: Problem) -> None:
 
 
 def _sharpened(fine: _Root, coarse: _Root) -> _Root:
-    values = sharpened(fine.quantities.values, coarse.quantities.values)
-    return replace(fine, quantities=replace(fine.quantities, values=values))
+    return replace(fine, quantities=sharpened_quantities(fine.quantities, coarse.quantities))
 
 
 class _ThresholdSearch:

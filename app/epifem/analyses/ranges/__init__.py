@@ -1,1 +1,1 @@
-"""The questions about a range: where its edge is, its risk index, and whether it spreads."""
+"""What is asked of a range: its risk index, whether it spreads, and its semi-wave."""

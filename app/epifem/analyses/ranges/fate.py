@@ -10,11 +10,13 @@ A, with A' = λ A, and the growth rate λ of the range rises as λ' = c A. So λ
 passes through zero at the threshold, and does so linearly. That is the *margin* of a run.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epifem.analyses.edge_gauge import EdgeGauge
 from epifem.analyses.ranges.risk import RiskIndex
+from epifem.analyses.ranges.walls import artificial_ends
 from epifem.errors import NumericalError
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -26,7 +28,9 @@ _VANISHED = 1e-8  # of their highest peak, for those who push the edge
 _BETWEEN_LOOKS = 1.5
 # The run goes on in stretches, each this many times as long as all before.
 _LONGER = 8
+# It is given up after this many steps, or this many times the time of the first look.
 _MOST_STEPS = 100_000
+_LONGEST = 1e9
 _GREATEST_MARGIN = 1e100  # which stands for infinity, if an event removes everyone
 
 
@@ -38,43 +42,60 @@ class Fate:
         t: The time of the decision.
         growth_rate: That of a small outbreak within the range of that time.
         margin: A number that is positive if it spreads, and negative if it vanishes.
+        warnings: What the user should know of the run.
     """
 
     t: float
     growth_rate: float
     margin: float
+    warnings: tuple[str, ...] = ()
 
 
 def fate_of(problem: Problem, resolution: Resolution) -> Fate:
     """Run a `problem` at a `resolution` until its range spreads or vanishes. Collective."""
-    model = problem.model
-    assert model.range
-    pushers = [model.names.index(name) for name in model.range.mu]
     control = Control(resolution.tolerance, problem.study.time.step, resolution.parts)
     with problem.system(resolution) as system:
-        risk, initial = RiskIndex(problem, system, resolution.tolerance), problem.initial(system)
-        threshold = risk.lasting(0.0, initial)
-        looked_at, rate = 0.0, threshold.growth_rate
-        if rate > 0:
-            return Fate(0.0, rate, rate**2 / 2)
-        first_look = 1 / max(-rate, threshold.removal) if np.isfinite(rate) else 1.0
+        initial, gauge = problem.initial(system), EdgeGauge(system)
         with Stepper(system, initial, control) as stepper:
-            while stepper.steps < _MOST_STEPS:
-                for _ in stepper.advance(_LONGER * max(stepper.t, first_look)):
-                    t, amounts = stepper.t, stepper.amounts
-                    peaks, highest = system.peaks(amounts), stepper.tolerances.highest
-                    has_vanished = (peaks <= _VANISHED * highest)[pushers].all()
-                    if not (has_vanished or t >= max(_BETWEEN_LOOKS * looked_at, first_look)):
-                        continue
-                    earlier, rate = rate, risk.lasting(t, amounts).growth_rate
-                    if rate > 0:
-                        return Fate(
-                            t, rate, (rate - earlier) / (t - looked_at) - rate * earlier / 2
-                        )
-                    if has_vanished:
-                        return Fate(t, rate, -min(rate**2 / 2, _GREATEST_MARGIN))
-                    looked_at = t
+            fate = _followed(stepper, RiskIndex(problem, system, resolution.tolerance))
+            states = {0.0: initial, stepper.t: stepper.amounts}
+            rows = [{"t": t, **gauge.extent(system.densities(t, u))} for t, u in states.items()]
+    return replace(fate, warnings=artificial_ends(problem, rows))
+
+
+def _followed(stepper: Stepper, risk: RiskIndex) -> Fate:
+    """Advance a `stepper` from t = 0 until the `risk` of its range or its densities decide."""
+    threshold = risk.lasting(0.0, stepper.amounts)
+    looked_at, rate = 0.0, threshold.growth_rate
+    if rate > 0:
+        return Fate(0.0, rate, rate**2 / 2)  # the edge has had no time, so only the sign counts
+    first_look = 1 / max(-rate, threshold.removal) if np.isfinite(rate) else 1.0
+    while stepper.steps < _MOST_STEPS and stepper.t < _LONGEST * first_look:
+        for _ in stepper.advance(_LONGER * max(stepper.t, first_look)):
+            t, has_vanished = stepper.t, _has_vanished(stepper)
+            if not (has_vanished or t >= max(_BETWEEN_LOOKS * looked_at, first_look)):
+                continue
+            earlier, rate = rate, risk.lasting(t, stepper.amounts).growth_rate
+            if rate > 0:
+                # Between two looks λ is nearly linear. Its square is taken as the product of the
+                # two values, which makes the margin exact where λ' = λ²/2.
+                return Fate(t, rate, (rate - earlier) / (t - looked_at) - rate * earlier / 2)
+            if has_vanished:
+                return Fate(t, rate, -min(rate**2 / 2, _GREATEST_MARGIN))  # since λ' is now zero
+            looked_at = t
     raise NumericalError(
-        f"{model.origin.name}: the range has neither spread nor vanished by t = {looked_at:.3g}. "
-        "See with `epifem run` what it does."
+        f"{stepper.system.model.origin.name}: the range has neither spread nor vanished by t = "
+        f"{looked_at:.3g}. It may be empty, or hold a population that lasts although a few would "
+        "die out. See with `epifem run` what it does."
     )
+
+
+def _has_vanished(stepper: Stepper) -> bool:
+    """Tell whether those who push the edge have come and gone, with no new event still to come."""
+    model = stepper.system.model
+    assert model.range
+    pushers = [model.names.index(name) for name in model.range.mu]
+    peaks, highest = stepper.system.peaks(stepper.amounts), stepper.tolerances.highest
+    last_event = max((t for schedule in model.schedules for t in schedule.at), default=0.0)
+    is_gone = (peaks <= _VANISHED * highest)[pushers].all() and highest[pushers].any()
+    return bool(is_gone and stepper.t > last_event)

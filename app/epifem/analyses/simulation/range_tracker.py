@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from epifem.analyses.extent import Extent, extent_quantities
 from epifem.analyses.products import Columns
 from epifem.analyses.ranges.risk import RiskIndex
+from epifem.analyses.ranges.walls import artificial_ends
 from epifem.analyses.simulation.saved import Saved, SavedPart
 from epifem.analyses.simulation.watcher import Findings, Solve, Watcher
 from epifem.arrays import Floats
 from epifem.errors import NumericalError, StudyError
+from epifem.model.absorbing_layer import WIDTH
 from epifem.refinement.extrapolation import sharpened
-from epifem.study.domain import SIDES, Disc, DomainFile, HalfPlane, Interval, Map
 
 # The risk index costs an eigenproblem, so a solve finds it only at every second output, or every
 # fourth, and so on, until their number times its nodes is within this. The last is always found.
@@ -22,8 +22,6 @@ _RISK_BUDGET = 100_000
 # A small mesh costs as much as one of this many nodes.
 _LEAST_NODES = 1500
 _FEWEST_RISKS = 4  # a solve that cannot afford this many finds only the last
-# The range has reached a side of the land if it is within this share of the land's extent.
-_REACHED = 1e-6
 
 
 class RangeTracker(Watcher):
@@ -43,18 +41,26 @@ class RangeTracker(Watcher):
         if any(c.new_infections != 0 for c in solve.study.model.infected):
             self._risk = RiskIndex(solve.problem, system, solve.stepper.control.tolerance)
         self._why_no_risk: str | None = None
+        self._stranded: str | None = None  # one who is held above zero outside the range
         self._risk_times = _affordable(solve.study.output.times, system.space.node_count)
         self.rows: list[Extent] = []
 
     def see_output(self, t: float, densities: Floats) -> None:
-        r0 = self._r0(t, densities) if t in self._risk_times else None
+        is_last = t == self._solve.study.output.times[-1]
+        is_due = is_last or (t in self._risk_times and not self._why_no_risk)
+        r0 = self._r0(t, densities) if is_due else None
+        self._stranded = self._stranded or self._gauge.stranded(densities)
         self.rows.append({"t": t, **self._gauge.extent(densities), "r0": r0})
 
     def saved(self) -> SavedPart:
-        return SavedPart(numbers={"range": list(self.rows)})
+        width = self._system.model.constants[WIDTH]
+        layer = {"width": width, "no_risk": self._why_no_risk, "stranded": self._stranded}
+        return SavedPart(numbers={"range": list(self.rows), "layer": layer})
 
     def restore(self, saved: Saved) -> None:
         self.rows = list(saved.numbers["range"])
+        layer = saved.numbers["layer"]
+        self._why_no_risk, self._stranded = layer["no_risk"], layer["stranded"]
 
     def quantities(self) -> tuple[Floats, Floats]:
         """Return the final numbers whose errors count, and their floors, without extrapolation."""
@@ -65,9 +71,14 @@ class RangeTracker(Watcher):
     def findings(self, t: float, densities: Floats) -> Findings:
         rows = self.sharp_rows()
         final = {name: value for name, value in rows[-1].items() if name != "t"}
-        warnings = self._artificial_ends(rows)
+        warnings = artificial_ends(self._solve.problem, rows)
+        if self._stranded:
+            warnings += (
+                f"The edge has retreated from a boundary that holds {self._stranded} above zero, "
+                "which then seeds the land outside the range. Give an `outflow` there instead.",
+            )
         if self._why_no_risk:
-            warnings += (f"The range has no risk index. {self._why_no_risk}",)
+            warnings += (f"The range lacks a risk index at some times. {self._why_no_risk}",)
         return Findings({"range": final}, {"range": self._table(rows)}, warnings)
 
     def sharp_rows(self) -> list[Extent]:
@@ -85,8 +96,9 @@ class RangeTracker(Watcher):
         if coarse is None or earlier is None:
             return row
         sharp: Extent = sharpened(row, coarse) | {"t": row["t"], "pieces": row["pieces"]}
-        if row["r0"] is None or coarse["r0"] is None:
+        if (row["r0"] is None or coarse["r0"] is None) and row is not self.rows[-1]:
             sharp["r0"] = earlier["r0"]
+        sharp["measure"] = min(max(sharp["measure"] or 0.0, 0.0), self._system.space.measure)
         for axis, (low, high) in zip("xy", self._solve.problem.bounds.T.tolist(), strict=False):
             for name in (f"{axis}_min", f"{axis}_max"):
                 if (end := sharp[name]) is not None:
@@ -99,7 +111,7 @@ class RangeTracker(Watcher):
         try:
             return self._risk.frozen(t, self._system.amounts(t, densities)).r0
         except (StudyError, NumericalError) as reason:  # which need not spoil the run
-            self._risk, self._why_no_risk = None, str(reason)
+            self._why_no_risk = str(reason)
             return None
 
     def _table(self, rows: Sequence[Extent]) -> Columns:
@@ -107,31 +119,6 @@ class RangeTracker(Watcher):
         if self._system.space.dimension == 1:
             names = [name for name in names if not name.startswith("y_")]
         return {name: np.array([row[name] for row in rows], float) for name in names}
-
-    def _artificial_ends(self, rows: Sequence[Extent]) -> tuple[str, ...]:
-        """Warn of the first side of an interval or a rectangle that the range has newly reached.
-
-        A side that the study gives a condition or a road is meant to be there.
-        """
-        study, bounds = self._solve.study, self._solve.problem.bounds
-        domain = study.domain
-        if isinstance(domain, Disc | DomainFile | Map) or not _is_box(domain, bounds):
-            return ()
-        meant = {*study.model.boundaries, *(road.part for road in study.roads)}
-        if isinstance(domain, HalfPlane):
-            meant = {"bottom"}
-        names = ("x_min", "x_max", "y_min", "y_max")
-        slack = _REACHED * np.ptp(bounds, axis=0).max()
-        for side, name, end in zip(SIDES, names, bounds.T.ravel().tolist(), strict=False):
-            is_there = np.abs(np.array([row[name] for row in rows], float) - end) < slack
-            if is_there.any() and not is_there[0] and meant.isdisjoint({side, "all"}):
-                t = rows[int(is_there.argmax())]["t"]
-                return (
-                    f"The range has reached the {side} side of the land by t = {t:g}, and stops "
-                    "there. If the land goes on, widen [domain]. If it does end there, say so with "
-                    f"a table [boundary.{side}], which may be empty.",
-                )
-        return ()
 
 
 def _affordable(times: Sequence[float], nodes: int) -> set[float]:
@@ -141,11 +128,3 @@ def _affordable(times: Sequence[float], nodes: int) -> set[float]:
         return {times[-1]}
     stride = 2 ** math.ceil(math.log2(max(len(times) / count, 1)))
     return {*times[::stride], times[-1]}
-
-
-def _is_box(domain: Any, bounds: Floats) -> bool:
-    """Tell whether a domain is an interval or a rectangle, and so fills its `bounds`."""
-    if isinstance(domain, Interval):
-        return True
-    corners = np.array(domain.outline)
-    return bool(((corners == bounds[0]) | (corners == bounds[1])).all()) and len(corners) == 4

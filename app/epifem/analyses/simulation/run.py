@@ -1,6 +1,7 @@
 """`run`: the course of an epidemic, solved as often as its accuracy needs."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
@@ -183,11 +184,8 @@ class _Simulations:
         self._problem, self._observers, self._checkpoints = problem, observers, checkpoints
         self._made: dict[Resolution, _RunOutcome] = {}
 
-    def __call__(self, resolution: Resolution, is_shown: bool) -> _RunOutcome:
-        return self._solve(resolution, is_shown, self._checkpoints)
-
-    def _solve(self, resolution: Resolution, is_shown: bool, kept: Checkpoints) -> _RunOutcome:
-        problem = self._problem
+    def __call__(self, resolution: Resolution, is_shown: bool, afresh: bool = False) -> _RunOutcome:
+        problem, kept = self._problem, Checkpoints() if afresh else self._checkpoints
         if not problem.has_layer:
             return _simulate(problem, self._observers, kept, resolution, is_shown)
         partner = self._partner(resolution)
@@ -203,7 +201,7 @@ class _Simulations:
         assert outcome.roster
         if outcome.roster.snapshots.raw.keys() >= set(self._problem.study.output.times):
             return outcome
-        return self._solve(wider, False, Checkpoints())  # it was resumed with other output times
+        return self(wider, is_shown=False, afresh=True)  # it was resumed with other output times
 
 
 def _simulate(
@@ -230,6 +228,10 @@ def _simulate(
     )
     space = problem.meshes.space(resolution.level, resolution.degree)
     saved = _state_to_resume(checkpoints, resolution, space, end, is_shown)
+    if saved and "layer" in saved.numbers:
+        width = problem.meshes.edge_width(resolution.level)
+        if not width or not math.isclose(width, saved.numbers["layer"]["width"]):
+            saved = None  # another release chose that width, and its state fits no other
     with problem.system(resolution, model) as system:
         initial = problem.initial(system)
         amounts = saved.nodal["amounts"].ravel() if saved else initial

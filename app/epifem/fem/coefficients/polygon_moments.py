@@ -26,7 +26,7 @@ _DEGREE = 4
 _NUDGE = 1e-7
 
 
-class _Samples(NamedTuple):
+class _Rule(NamedTuple):
     """Quadrature `points` with their `weights`, each in one `simplex` and for one `polygon`."""
 
     polygon: Indices
@@ -58,7 +58,7 @@ def polygon_moments(space: Space, polygons: Shapes, road: str | None, land: Any)
     polygon_cut, cut = polygon[~is_whole], simplex[~is_whole]
     fragments = shapely.intersection(polygons[polygon_cut], simplices[cut])
     fragment, points, weights = _rule_on(fragments, corners.shape[1] - 1)
-    samples = [_Samples(polygon_cut[fragment], cut[fragment], points, weights)]
+    samples = [_Rule(polygon_cut[fragment], cut[fragment], points, weights)]
     if land is not None and not road:
         samples.append(_at_sea(polygons, simplices, land))
 
@@ -86,13 +86,13 @@ def _simplices(space: Space, road: str | None) -> tuple[Indices, Indices, Floats
     return cells, nodes, ends + _NUDGE * (vertices[cells].mean(axis=1, keepdims=True) - ends)
 
 
-def _at_sea(polygons: Shapes, triangles: Shapes, land: Any) -> _Samples:
+def _at_sea(polygons: Shapes, triangles: Shapes, land: Any) -> _Rule:
     """Return a rule on the parts of `triangles` beyond the `land`, for the polygons ashore."""
     shapely.prepare(land)
     coastal = np.flatnonzero(~shapely.covers(land, triangles))
     sliver, points, weights = _rule_on(shapely.difference(triangles[coastal], land), 2)
     point, polygon = shapely.STRtree(polygons).query(shapely.points(ashore(land, points)), "within")
-    return _Samples(polygon, coastal[sliver[point]], points[point], weights[point])
+    return _Rule(polygon, coastal[sliver[point]], points[point], weights[point])
 
 
 def _rule_on(shapes: Shapes, dimension: int) -> tuple[Indices, Floats, Floats]:

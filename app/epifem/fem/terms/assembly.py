@@ -4,58 +4,29 @@ A model's formulas never enter a form. They are evaluated at the quadrature poin
 handed over as functions. So each form is compiled once, and serves every model.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Sequence
 from typing import Any
 
-import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 from sympy import Expr
 
-from epifem.arrays import Floats, Mask
+from epifem.arrays import Floats
 from epifem.fem.coefficients.sampling import in_cells
-from epifem.fem.jit.compiler import compile_form
 from epifem.fem.operator import State
-from epifem.fem.space.space import Space
 from epifem.fem.sparse import NodeMatrix
 from epifem.fem.terms.discretisation import Discretisation
-from epifem.fem.terms.forms import Deformation
+from epifem.fem.terms.form_inputs import FormInputs, inputs_on
+from epifem.fem.terms.forms import Deformation, WeakForm
 from epifem.formulas.coefficient import Coefficient
 from epifem.model.motion import SIZE
 from epifem.parallel import anywhere
 
-_ON_SIDE = 1e-12  # a point of the reference cell that is this close to a side lies on it
 # The matrices that are kept for reuse have about this many entries on each rank, which is 120 MB.
 # However small, each takes the room of the second number.
 _KEPT_ENTRIES = 1e7
 _ENTRIES_OF_OVERHEAD = 1000
-
-
-@dataclass(frozen=True)
-class WeakForm:
-    """A kind of movement that a bilinear form describes.
-
-    Attributes:
-        form: The form itself, with the arguments that forms.py describes.
-        directions: A function of a coefficient's position and of the dimension. It lists the parts
-            of that coefficient's form on land at rest, each by the axes of its derivatives.
-        is_diffusive: Whether it is a diffusion. Its coefficient must then not be negative, takes
-            the harmonic mean across a jump, and leaves a constant density alone.
-    """
-
-    form: Callable[..., Any]
-    directions: Callable[[int, int], list[tuple[int, ...]]]
-    is_diffusive: bool
-
-    @property
-    def gradients(self) -> int:
-        """How many gradients it has, which is the power of 1/ρ that it carries."""
-        return len(self.directions(0, 1)[0])
 
 
 class FormMatrix(NodeMatrix):
@@ -66,10 +37,10 @@ class FormMatrix(NodeMatrix):
         weak_form: The form to assemble.
         road: The road along which it acts, or None for the field.
         formulas: The form's coefficients, as explicit formulas.
+        column: The compartment that it acts on.
         axes: If these are given, it is the form on land at rest, with its derivatives along these
             axes alone. It acts on amounts, and is to be scaled afterwards. Otherwise it is the
             form on the land as it is, and acts on the amounts in the row `column`.
-        column: The compartment that it acts on.
         moved: If this is a compartment's row, the matrix is not the form but its derivative. The
             form then moves that compartment's density, and `formulas` are the slopes of its
             coefficients by some compartment.
@@ -144,7 +115,7 @@ class FormMatrix(NodeMatrix):
         return anywhere(self._space.comm, state.densities[self._rows_followed] != self._followed)
 
     def _assemble(self, state: State) -> None:
-        space, inputs = self._space, _inputs_on(self._space, self._road)
+        space, inputs = self._space, inputs_on(self._space, self._road)
         if self._moved is not None:
             inputs.moved.x.array[:] = space.with_ghosts(state.densities[self._moved])
         densities = {
@@ -169,7 +140,7 @@ class FormMatrix(NodeMatrix):
         if self._rows_followed:
             self._followed = state.densities[self._rows_followed]
 
-    def _deformation(self, state: State, inputs: "_FormInputs") -> Deformation:
+    def _deformation(self, state: State, inputs: FormInputs) -> Deformation:
         """Put the deformation of the land at a state into some `inputs`, and return it."""
         stretch, dimension = self._stretch, self._space.dimension
         if self._axes is not None:
@@ -187,7 +158,7 @@ class FormMatrix(NodeMatrix):
         coefficient: Coefficient,
         t: float,
         densities: dict[Expr, Floats],
-        inputs: "_FormInputs",
+        inputs: FormInputs,
     ) -> Floats:
         """Evaluate a coefficient at the points of each cell.
 
@@ -207,107 +178,3 @@ class FormMatrix(NodeMatrix):
         if is_unusable.any():
             self.unusable_at = inputs.places[is_unusable][0]
         return np.where(is_unusable, np.nan, values)
-
-
-class _FormInputs:
-    """The functions through which the forms of the field, or of one road, get their values.
-
-    All the matrices on a space share them, and fill them just before each assembly.
-
-    Attributes:
-        points: The points of the reference cell at which coefficients are given.
-        is_used: Which of those points of each cell lie on the road, or None for the field.
-        moved: The density that the derivative of a form moves.
-    """
-
-    def __init__(self, space: Space, road: str | None) -> None:
-        self._space, self._road = space, road
-        cell, degree = space.element.ufl.cell_type, space.element.quadrature_degree
-        self.is_used: Mask | None = None
-        if road is None:
-            self._element = partial(basix.ufl.quadrature_element, cell, degree=degree)
-            tensor_shape = {"value_shape": (space.dimension,) * 2}
-            self.points: Floats = basix.make_quadrature(cell, degree)[0]
-        else:  # a quadrature element has no values on edges, so a discontinuous one interpolates
-            variant = basix.LagrangeVariant.gll_warped
-            self._element = partial(
-                basix.ufl.element, "P", cell, space.degree, variant, discontinuous=True
-            )
-            tensor_shape = {"shape": (space.dimension,) * 2}
-            self.points = self._element().basix_element.points
-            self.is_used = self._points_on(road)
-        self._basis = space.element.basis(self.points)
-        self._values = fem.functionspace(space.domain, self._element())
-        self._tensor_element = self._element(**tensor_shape)
-        self._coefficients: list[Any] = []
-        self._compiled: dict[tuple[WeakForm, int, bool, bool], Any] = {}
-        self.moved = fem.Function(space.functions)
-        identity = fem.Constant(space.domain, np.eye(space.dimension))
-        self._even = Deformation(identity, fem.Constant(space.domain, 1.0))
-
-    @property
-    def places(self) -> Floats:
-        """Where the `points` of each cell lie in the reference habitat."""
-        return self._space.place(self.points)
-
-    def even(self, inverse: Floats, volume: Floats | float) -> Deformation:
-        """Return the deformation that has one `inverse` gradient and one `volume` everywhere."""
-        self._even.inverse.value, self._even.volume.value = inverse, volume
-        return self._even
-
-    def uneven(self, gradients: Floats) -> Deformation:
-        """Return the deformation that has some `gradients` at the `places`."""
-        function = self._gradient
-        by_point = function.x.array.reshape(-1, *gradients.shape[2:])
-        by_point[function.function_space.dofmap.list] = gradients
-        return Deformation(ufl.inv(function), ufl.det(function))
-
-    @cached_property
-    def _gradient(self) -> Any:
-        return fem.Function(fem.functionspace(self._space.domain, self._tensor_element))
-
-    def coefficients(self, count: int) -> list[Any]:
-        """Return the functions that hold the coefficients of a form that has `count` of them."""
-        while len(self._coefficients) < count:
-            self._coefficients.append(fem.Function(self._values))
-        return self._coefficients[:count]
-
-    def interpolated(self, nodal: Floats) -> Floats:
-        """Return some nodal values at the `points` of each cell. Collective."""
-        space = self._space
-        by_cell = space.with_ghosts(nodal)[space.cell_nodes]
-        return np.asarray(by_cell @ self._basis.T)
-
-    def compiled(
-        self, weak_form: WeakForm, count: int, land: Deformation, is_derivative: bool
-    ) -> Any:
-        """Return a compiled form with `count` coefficients, or its derivative. Collective."""
-        key = (weak_form, count, land is self._even, is_derivative)
-        if key not in self._compiled:
-            space, coefficients = self._space, self.coefficients(count)
-            u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-            measure = space.ds(space.regions[self._road].facets) if self._road else space.dx
-            if is_derivative:  # a change u in a compartment changes each coefficient by slope × u
-                changes = [slope * u for slope in coefficients]
-                form = weak_form.form(self.moved, v, changes, land, measure)
-            else:
-                form = weak_form.form(u, v, coefficients, land, measure)
-            self._compiled[key] = compile_form(form, space.comm)
-        return self._compiled[key]
-
-    def _points_on(self, road: str) -> Mask:
-        space = self._space
-        barycentric = np.array([1 - self.points.sum(axis=1), *self.points.T])
-        is_on_side = np.abs(barycentric) < _ON_SIDE  # side k faces vertex k
-        cells, sides = space.sides(space.regions[road].facets)
-        is_used = np.zeros((len(space.cell_nodes), len(self.points)), bool)
-        np.logical_or.at(is_used, cells, is_on_side[sides])
-        return is_used
-
-
-def _inputs_on(space: Space, road: str | None) -> _FormInputs:
-    """Return the inputs of the field or of a road, which the space keeps. Collective."""
-    if ("form inputs", road) not in space.cache:
-        space.cache["form inputs", road] = _FormInputs(space, road)
-    inputs: _FormInputs = space.cache["form inputs", road]
-    return inputs

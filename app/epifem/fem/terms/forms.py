@@ -18,8 +18,9 @@ and the measure to integrate by. It must be linear in the coefficients, since it
 compartment that they depend on is then the same form again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ufl import FacetNormal, Form, Measure, as_vector, grad, inner, inv, perp, sqrt
 from ufl.core.expr import Expr
@@ -40,6 +41,28 @@ class Deformation:
         """Return the factor |F τ| by which it lengthens an edge with a unit `tangent` τ."""
         stretched = inv(self.inverse) * tangent
         return sqrt(inner(stretched, stretched))
+
+
+@dataclass(frozen=True)
+class WeakForm:
+    """A kind of movement that a bilinear form describes.
+
+    Attributes:
+        form: The form itself, with the arguments that are described above.
+        directions: A function of a coefficient's position and of the dimension. It lists the parts
+            of that coefficient's form on land at rest, each by the axes of its derivatives.
+        is_diffusive: Whether it is a diffusion. Its coefficient must then not be negative, takes
+            the harmonic mean across a jump, and leaves a constant density alone.
+    """
+
+    form: Callable[..., Any]
+    directions: Callable[[int, int], list[tuple[int, ...]]]
+    is_diffusive: bool
+
+    @property
+    def gradients(self) -> int:
+        """How many gradients it has, which is the power of 1/ρ that it carries."""
+        return len(self.directions(0, 1)[0])
 
 
 def diffusion(

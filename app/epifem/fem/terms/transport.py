@@ -19,8 +19,9 @@ from epifem.fem.coefficients.nodal import tolerant, unless_undershoot
 from epifem.fem.operator import Fault, Linear, Operator, State
 from epifem.fem.sparse import Coupling, Scale
 from epifem.fem.terms import forms
-from epifem.fem.terms.assembly import FormMatrix, WeakForm
+from epifem.fem.terms.assembly import FormMatrix
 from epifem.fem.terms.discretisation import Discretisation
+from epifem.fem.terms.forms import WeakForm
 from epifem.formulas.coefficient import Coefficient
 from epifem.formulas.functions import Quotient
 from epifem.formulas.separate import factor_out

@@ -22,7 +22,7 @@ _STEPS_BETWEEN_LOOKS = 12
 
 
 @dataclass(eq=False)
-class _Stretch:
+class _Leg:
     """The times and states of the steps between two jumps, where the solution is smooth."""
 
     times: list[float]
@@ -64,13 +64,13 @@ class Trajectory:
         system, start, amounts = stepper.system, stepper.t, stepper.amounts
         growth = LocalGrowth(system)
         falls = Falls(system, growth, amounts)
-        self._stretches: list[_Stretch] = []
+        self._stretches: list[_Leg] = []
         t = start
         open_stretch = None  # the stepper's number for the stretch that is being recorded
         for _ in stepper.advance(end):
             if stepper.t > t:
                 if stepper.stretch != open_stretch:
-                    self._stretches.append(_Stretch([t], [amounts]))
+                    self._stretches.append(_Leg([t], [amounts]))
                     open_stretch = stepper.stretch
                 self._stretches[-1].times.append(stepper.t)
                 self._stretches[-1].states.append(stepper.amounts)
