@@ -1,4 +1,4 @@
-"""Makes the files of a made-up island in the South Atlantic, which configs/island.toml reads.
+"""Makes the files of a made-up island in the South Atlantic, which its studies read.
 
 Run it as `./launch python configs/island/make_data.py [FOLDER]`.
 """
@@ -17,6 +17,12 @@ KM = np.array([96.5, 110.9])  # in a degree of longitude and of latitude there
 ROADS = {  # in km from the middle
     "Harbour Road": [(-15, -5), (-8, -4), (0, -1), (7, 1), (14, 3)],
     "Hill Road": [(3, -9), (1, -4), (-1, 3), (-4, 8)],
+}
+DISTRICTS = {  # the same, and they reach out to sea
+    "Harbour": [(-30, -20), (-9, -20), (-6, 0), (-10, 20), (-30, 20)],
+    "Southfield": [(-9, -20), (9, -20), (10, -2), (-6, 0)],
+    "Hill": [(-6, 0), (10, -2), (12, 20), (-10, 20)],
+    "East End": [(9, -20), (30, -20), (30, 20), (12, 20), (10, -2)],
 }
 
 
@@ -64,6 +70,8 @@ def main(folder: Path) -> None:
     coast = {"Great Island": [ring(0, 0, 20, 13, 180)], "The Calf": [ring(20, -11, 3, 2, 36)]}
     write_features(folder / "coast.geojson", "Polygon", coast)
     write_features(folder / "roads.geojson", "LineString", {n: placed(p) for n, p in ROADS.items()})
+    districts = {name: [placed([*corners, corners[0]])] for name, corners in DISTRICTS.items()}
+    write_features(folder / "districts.geojson", "Polygon", districts)
     write_hosts(folder / "hosts.tif")
     (folder / "season.csv").write_text("month,contact\n0,1.2\n3,1.0\n6,0.8\n9,1.0\n")
 

@@ -203,7 +203,7 @@ def test_endless_growth_takes_a_physical_coefficient_far_away_and_says_so():
     [
         ({"parameters.beta": "2 + sin(x)"}, "has no limit"),
         ({"growth.rho": "exp(t^2)"}, "at a relative rate that has no limit"),
-        ({"growth.rho": "1 + t", "compartments.I.velocity": [1]}, "carries I to the boundary"),
+        ({"compartments.I.velocity": [1]}, "carries I to the boundary"),
         ({"compartments.I.diffusion": "rho^2"}, "diffusion does not fade"),
         ({"boundary.all.I": {"outflow": "-I"}}, "lets the infected in"),
         ({"boundary.all.I": {"outflow": "-I*t/(1 + t)"}}, "lets the infected in"),
@@ -219,6 +219,13 @@ def test_endless_growth_takes_a_physical_coefficient_far_away_and_says_so():
 def test_endless_growth_without_a_limit_is_refused(settings, words):
     with pytest.raises(epifem.StudyError, match=words):
         epifem.r0(endless("exp(t/4)").with_values(settings))
+
+
+def test_endless_growth_warns_of_hosts_at_a_wall_and_has_no_slope_where_it_begins():
+    supplied = endless("1 + log(1 + t)", **{"boundary.all.S": 4})
+    assert "boundary.all.S changes the hosts only near" in epifem.r0(supplied).warnings[0]
+    still = endless("1 + k*t", **{"parameters.k": 0})
+    assert epifem.r0(still, sensitivity=True).sensitivity["k"] is None
 
 
 def test_endless_growth_has_no_steady_state():

@@ -1,6 +1,6 @@
 """The limit of a model on a habitat that grows without bound.
 
-On the reference habitat, diffusion carries 1/ρ², and drift and the flux through the boundary carry
+On the reference habitat, diffusion carries 1/ρ², and the flux through the boundary carries
 1/ρ. So they fade, and each piece of land is left to itself. What stays is the dilution n ρ'/ρ. The
 limit is therefore a model on land at rest, in which nobody moves and every rate has that loss.
 """
@@ -38,12 +38,8 @@ def grows_without_bound(model: Model, dimension: int) -> bool:
 
 def dilution_rate(model: Model, dimension: int) -> Expr:
     """Return the relative rate n ρ'/ρ at which a `model`'s habitat grows in length or area."""
-    return Add(*_relative_rates(model, dimension))
-
-
-def _relative_rates(model: Model, dimension: int) -> list[Expr]:
     factors = map(model.explicit, model.motion.factors(dimension) or ())
-    return [f.Quotient(f.slope(factor, T), factor) for factor in factors]
+    return Add(*(f.Quotient(f.slope(factor, T), factor) for factor in factors))
 
 
 def limit_of_growth(model: Model, points: Floats) -> Model:
@@ -116,17 +112,18 @@ def _require_fading_movement(model: Model, compartment: Compartment, points: Flo
     if compartment.road:
         key = ("compartments", compartment.name, "on")
         raise error(key, f"names a road, {_GROWS}, and R0 then has no known limit. {_FREEZE}")
-    rates = _relative_rates(model, dimension)
-    is_exponential = all(model.coefficient(rate).value(math.inf) > 0 for rate in rates)
     ones = dict.fromkeys(model.state, np.ones(len(points)))
     for term in compartment.movement:
-        if term.has_direction and term.acts() and not is_exponential:
+        if term.has_direction and term.acts():
             raise error(
                 term.key,
-                f"carries {compartment.name} to the boundary sooner or later, {_GROWS}, and R0 "
-                f"then has no known limit. {_FREEZE}",
+                f"carries {compartment.name} to the boundary, where growth does not thin it, "
+                f"{_GROWS}, and R0 then has no known limit. {_FREEZE}",
             )
         for formula, length in product(term.formulas(), model.motion.factors(dimension) or ()):
-            scaled = f.Quotient(formula, length if term.has_direction else length**2)
-            if (model.coefficient(scaled).at(math.inf, points, ones) != 0).any():
+            alone, scaled = (
+                model.coefficient(limit).at(math.inf, points, ones)
+                for limit in (formula, f.Quotient(formula, length**2))
+            )
+            if (~np.isfinite(alone) & (scaled != 0)).any():
                 raise error(term.key, f"does not fade as the habitat grows. {_FREEZE}")

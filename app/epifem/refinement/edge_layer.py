@@ -8,7 +8,7 @@ from epifem.geometry.initial_edge import InitialEdge
 from epifem.model.absorbing_layer import START, WIDTH, layer_of, with_layer
 from epifem.model.conditions import FixedValue
 from epifem.model.model import Model
-from epifem.parallel import anywhere
+from epifem.parallel import anywhere, largest
 from epifem.refinement.watching.needs import LINEAR_CELLS_PER_CUBIC
 from epifem.refinement.watching.rough import Cells
 
@@ -20,6 +20,7 @@ _WIDTHS_PER_CROSSED_CELL = 4.5
 # The layer widens wherever a cell would span more widths than this. Less would let the scatter of
 # ordinary cells into its width, and more would let an edge stick in large ones.
 _MOST_WIDTHS_PER_CELL = 5.8
+_NEGATIVE = 0.01  # of its peak: an initial density may dip this far, as a stored one does
 
 
 def with_layer_on(space: Space, model: Model, edge: InitialEdge, width: float) -> Model:
@@ -38,6 +39,7 @@ def with_layer_on(space: Space, model: Model, edge: InitialEdge, width: float) -
             "smaller than domain.size.",
         )
     _require_no_seeding(space, model, offsets, widths)
+    _require_no_pull(space, model)
     start = layer_of(model).values(offsets, widths)
     return with_layer(model, width).with_nodal({WIDTH: widths, START: start})
 
@@ -51,6 +53,20 @@ def widths_per_cell(dimension: int, degree: int, crosses_cells: bool) -> float:
 
 def _share_of_cubic(degree: int) -> float:
     return 1 / LINEAR_CELLS_PER_CUBIC if degree == 1 else 1.0
+
+
+def _require_no_pull(space: Space, model: Model) -> None:
+    """Refuse a negative initial density of one who pushes the edge, since it would pull."""
+    assert model.range
+    for compartment in (c for c in model.compartments if c.name in model.range.mu):
+        values = np.nan_to_num(model.coefficient(compartment.initial).at(0.0, space.points))
+        lowest, size = largest(space.comm, [np.max(v, initial=0.0) for v in (-values, abs(values))])
+        if lowest > _NEGATIVE * size:
+            raise model.origin.error(
+                ("initial", compartment.name),
+                f"falls to {-lowest:.3g} within range.initial, but only a positive density can "
+                "push the edge. Make it positive there.",
+            )
 
 
 def _require_no_seeding(space: Space, model: Model, offsets: Floats, widths: Floats) -> None:

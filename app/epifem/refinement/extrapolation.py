@@ -15,6 +15,9 @@ from epifem.refinement.meshes import Resolution
 from epifem.refinement.quantities import QuantitiesOfInterest
 
 _SHARE_TO_COME = 1 / 3
+# The error is at least this share of the correction, since the layer's own depends a little on
+# where in its cell the edge lies, and two levels may agree by chance. More calls for finer meshes.
+_DOUBTED_SHARE = 0.005
 
 
 def sharpened(fine: Any, coarse: Any) -> Any:
@@ -38,7 +41,9 @@ def sharpened_quantities(
     """Extrapolate the quantities of a `fine` solve, if a `coarse` one has as many."""
     if fine.values.shape != coarse.values.shape:
         return fine
-    return replace(fine, values=sharpened(fine.values, coarse.values))
+    sharp = replace(fine, values=sharpened(fine.values, coarse.values))
+    correction = float(sharp.differences_from(fine).max(initial=0.0))
+    return replace(sharp, doubt=max(fine.doubt, _DOUBTED_SHARE * correction))
 
 
 def partner_of(resolution: Resolution, is_refined: bool) -> Resolution | None:

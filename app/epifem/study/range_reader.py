@@ -5,6 +5,7 @@ from dataclasses import replace
 from sympy import Expr, S
 
 from epifem.formulas import functions as f
+from epifem.formulas.lookups import Patchy
 from epifem.formulas.symbols import PHYSICAL, REFERENCE, T
 from epifem.model.absorbing_layer import diffusivity_within
 from epifem.model.compartment import Compartment
@@ -59,6 +60,8 @@ def _read_initial(section: RangeSection, model: Model, scope: Scope) -> Expr | N
         raise scope.document.error(
             key, 'does not depend on the position. Give a condition, such as "abs(x) < 1".'
         )
+    if not (f.is_condition(written_out) or written_out.has(Patchy, f.Comparison)):
+        raise scope.document.error(key, 'is not a condition. Compare it, as in "abs(x) - 1 < 0".')
     return f.truth(written_out)
 
 

@@ -185,7 +185,9 @@ def _check_on_line(study: Study) -> None:
         raise error(
             ("output", "regions"), "is a layer, but the habitat is a line. Give conditions."
         )
-    for key, formula in formulas(study, Role.ALL):
+    edge = study.model.range
+    in_range = [(("range", "initial"), edge.initial)] if edge and edge.initial is not None else []
+    for key, formula in (*in_range, *formulas(study, Role.ALL)):
         planar = [node for node in formula.atoms(Lookup) if node.has(REFERENCE[1])]
         if not all(isinstance(node, Noise) or node.source.from_mesh for node in planar):
             raise error(key, "reads a raster or a layer, but the habitat is a line. Use a 2D one.")

@@ -273,6 +273,9 @@ def test_threshold_of_spreading_parts_the_fates_of_front_fixing(key, between):
         ({"compartments.u.diffusion": 0}, "range.mu.u does not diffuse"),
         ({"compartments.u.diffusion": "u"}, "range.mu.u does not diffuse at the edge"),
         ({"range.initial": "x < 11", "range.speed": -1}, "range.initial has no edge within"),
+        ({"range.initial": "x - h0"}, "range.initial is not a condition"),
+        ({"range.initial": "y < 1"}, "range.initial uses y"),
+        ({"range.initial": "x < 2"}, "initial.u falls to -"),
         ({"range.initial": False}, "range has no `initial`"),
         ({"range.initial": "x < t"}, 'range.initial depends on "t"'),
         ({"range.initial": "h0"}, "range.initial does not depend on the position"),
@@ -292,6 +295,7 @@ def test_faulty_range_is_refused_by_its_key(settings, words):
     [
         (du_lin(h0=2), {}, "the range spreads both at mu = 1 and at 2"),
         (du_lin(**SEEDED_LATER), {}, "the range spreads both at mu = 1 and at 2"),
+        (du_lin(events=[{"at": [2], "set": {"u": 0}}]), {}, "the range vanishes both at"),
         (du_lin(), {"at": 0}, "Remove --at"),
         (du_lin(**{"range.speed": 1}), {}, "range needs `mu` for --of spreading"),
         (du_lin(**{"domain.x": [0, "5*mu"]}), {}, "cannot vary mu, which changes the land"),

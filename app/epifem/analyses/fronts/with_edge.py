@@ -49,7 +49,7 @@ def check_edge(study: Study, *, nonlinear: bool, wave_speed: float | None) -> No
         raise error(edge.key, "gives the speed of the edge, so there is none to compute. Give mu.")
     if nonlinear or wave_speed is not None:
         flag = "--nonlinear" if nonlinear else "--speed"
-        raise error(("range",), f"has one semi-wave, which is nonlinear already. Leave {flag} out.")
+        raise error(("range",), f"has a semi-wave, and no other front. Leave {flag} out.")
     if outside := [c.name for c in study.model.infected if c.name not in edge.confined]:
         raise error(
             ("range", "confined"),

@@ -179,9 +179,12 @@ def _end_of_bracket(growth: _GrowthCurve, low: float, high: float) -> float:
                 f"{name}: found no threshold between {growth.key} = {low:g} and {high:g}, but "
                 f"cannot rule one out, because of the hosts at {end:g}. {instability[0]}"
             )
+    fix = "Widen --between."
+    if growth.problem.study.model.range and growth.problem.at is None:
+        fix += " That is on the whole land. For the range, add --at 0 or --of spreading."
     raise StudyError(
         f"{name}: R0 does not cross 1 between {growth.key} = {low:g} and {high:g}. "
-        f"It is {r0_at(low)} at {low:g} and {r0_at(high)} at {high:g}. Widen --between."
+        f"It is {r0_at(low)} at {low:g} and {r0_at(high)} at {high:g}. {fix}"
     )
 
 

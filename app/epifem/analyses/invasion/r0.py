@@ -141,6 +141,8 @@ def r0(problem: Problem, with_sensitivity: bool = False) -> R0Result:
     if problem.is_unbounded:
         verdict += _limit_in_words(problem)
         warnings += far_field_warnings(study.model)
+    if study.model.range and at is None:
+        verdict += " That is on the whole land. --at T gives the risk index of the range."
     return R0Result(
         r0=threshold.r0,
         growth_rate=threshold.growth_rate if math.isfinite(threshold.growth_rate) else None,
@@ -282,7 +284,9 @@ def _threshold_warnings(invasion: Invasion, threshold: Threshold, with_r0: bool)
         )
     if anywhere(comm, f < -_NEGATIVE_F * largest(comm, np.abs(f).max(initial=0.0))):
         warnings.append("`new_infections` is negative in places, so R0 may not be a threshold.")
-    if anywhere(comm, threshold.mode < -_NEGATIVE_MODE):
+    # If nobody moves, each place has a mode of its own, and a mixture of those may have any signs.
+    moves = any(compartment.movement for compartment in invasion.system.model.infected)
+    if (moves or len(invasion.rows) > 1) and anywhere(comm, threshold.mode < -_NEGATIVE_MODE):
         warnings.append(
             "The mode changes sign. The mesh may be too coarse, or an infected compartment "
             "removes another, and R0 may then not be a threshold."

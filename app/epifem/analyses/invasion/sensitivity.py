@@ -140,6 +140,8 @@ def _estimate_with(baseline: Baseline, first_order: FirstOrder, name: str, value
     """Estimate R0 with one parameter set to a value, on the same cells, or raise `StudyError`."""
     old = baseline.problem
     new = old.changed({f"parameters.{name}": value}, warm=False)
+    if new.is_unbounded != old.is_unbounded:
+        raise StudyError("R0 jumps where a habitat begins to grow without bound.")
     motion = cells_following(old, new, baseline.system.space)
     return _estimate_of(baseline, first_order, new, motion)
 

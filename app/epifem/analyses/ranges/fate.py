@@ -64,13 +64,20 @@ def fate_of(problem: Problem, resolution: Resolution) -> Fate:
 
 
 def _followed(stepper: Stepper, risk: RiskIndex) -> Fate:
-    """Advance a `stepper` from t = 0 until the `risk` of its range or its densities decide."""
-    threshold = risk.lasting(0.0, stepper.amounts)
-    looked_at, rate = 0.0, threshold.growth_rate
+    """Advance a `stepper` past all single events, until its `risk` or its densities decide."""
+    schedules = stepper.system.model.schedules
+    last_event = max((t for s in schedules if s.every is None for t in s.at), default=0.0)
+    if last_event:  # which may yet seed the outbreak, or end it
+        for _ in stepper.advance(last_event):
+            pass
+    threshold = risk.lasting(last_event, stepper.amounts)
+    looked_at, rate = last_event, threshold.growth_rate
+    if last_event and not stepper.system.peaks(stepper.amounts)[_pushers(stepper)].any():
+        return Fate(looked_at, rate, -_GREATEST_MARGIN)
     if rate > 0:
-        return Fate(0.0, rate, rate**2 / 2)  # the edge has had no time, so only the sign counts
+        return Fate(looked_at, rate, rate**2 / 2)  # with no earlier look, only the sign counts
     first_look = 1 / max(-rate, threshold.removal) if np.isfinite(rate) else 1.0
-    while stepper.steps < _MOST_STEPS and stepper.t < _LONGEST * first_look:
+    while stepper.steps < _MOST_STEPS and stepper.t - last_event < _LONGEST * first_look:
         for _ in stepper.advance(_LONGER * max(stepper.t, first_look)):
             t, has_vanished = stepper.t, _has_vanished(stepper)
             if not (has_vanished or t >= max(_BETWEEN_LOOKS * looked_at, first_look)):
@@ -91,11 +98,13 @@ def _followed(stepper: Stepper, risk: RiskIndex) -> Fate:
 
 
 def _has_vanished(stepper: Stepper) -> bool:
-    """Tell whether those who push the edge have come and gone, with no new event still to come."""
+    """Tell whether those who push the edge have come and gone."""
+    pushers = _pushers(stepper)
+    peaks, highest = stepper.system.peaks(stepper.amounts), stepper.tolerances.highest
+    return bool((peaks <= _VANISHED * highest)[pushers].all() and highest[pushers].any())
+
+
+def _pushers(stepper: Stepper) -> list[int]:
     model = stepper.system.model
     assert model.range
-    pushers = [model.names.index(name) for name in model.range.mu]
-    peaks, highest = stepper.system.peaks(stepper.amounts), stepper.tolerances.highest
-    last_event = max((t for schedule in model.schedules for t in schedule.at), default=0.0)
-    is_gone = (peaks <= _VANISHED * highest)[pushers].all() and highest[pushers].any()
-    return bool(is_gone and stepper.t > last_event)
+    return [model.names.index(name) for name in model.range.mu]

@@ -98,6 +98,8 @@ class RangeTracker(Watcher):
         sharp: Extent = sharpened(row, coarse) | {"t": row["t"], "pieces": row["pieces"]}
         if (row["r0"] is None or coarse["r0"] is None) and row is not self.rows[-1]:
             sharp["r0"] = earlier["r0"]
+        if sharp["r0"] is not None:
+            sharp["r0"] = max(sharp["r0"], 0.0)
         sharp["measure"] = min(max(sharp["measure"] or 0.0, 0.0), self._system.space.measure)
         for axis, (low, high) in zip("xy", self._solve.problem.bounds.T.tolist(), strict=False):
             for name in (f"{axis}_min", f"{axis}_max"):

@@ -15,8 +15,9 @@ import shapely
 from epifem.arrays import Floats, Indices
 from epifem.fem.space.element import element
 
-# A point is found in a curved cell by this many corrections. Each gains a digit or more.
+# A point is found in a curved cell by at most this many corrections. Each gains a digit or more.
 _CORRECTIONS = 6
+_FOUND = 1e-9  # of a cell: a point has been found once a correction is below this
 # Segments make up cubic cells if their inner nodes typically lie within this share of a cell of
 # the element's own. Equal segments of a linear mesh miss those by at least 0.04.
 _SAME_NODES = 0.02
@@ -61,14 +62,16 @@ class StoredCells:
 
         The weights interpolate at the point, or else at a point of that cell which is close to it.
         """
-        cells = self._tree.query_nearest(shapely.points(points), all_matches=False)[1]
-        places, corners = self.points[self.nodes[cells]], self._corners[cells]
-        inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
-        reference = np.zeros((len(points), self.dimension))
+        cells = self._nearest_cells(points)
+        places, inverses = self.points[self.nodes[cells]], self._inverses[cells]
+        reference = _clamped(np.einsum("px,pxr->pr", points - self._corners[cells, 0], inverses))
         for _ in range(_CORRECTIONS):
-            miss = points - np.einsum("pn,pnx->px", self._basis(reference), places)
-            reference = _clamped(reference + np.einsum("px,pxr->pr", miss, inverse))
-        return self.nodes[cells], self._basis(reference)
+            basis, last = self._basis(reference), reference
+            miss = points - np.einsum("pn,pnx->px", basis, places)
+            reference = _clamped(reference + np.einsum("px,pxr->pr", miss, inverses))
+            if np.allclose(reference, last, rtol=0, atol=_FOUND):
+                break
+        return self.nodes[cells], basis
 
     def integral(self, values: Floats) -> float:
         """Integrate a field that has some `values` at the nodes, with the nodes as the rule."""
@@ -105,9 +108,22 @@ class StoredCells:
         return np.asarray(self.points[vertices])
 
     @cached_property
+    def _inverses(self) -> Floats:
+        """The maps from the plane to the reference cell, if the cells were straight."""
+        return np.asarray(np.linalg.pinv(self._corners[:, 1:] - self._corners[:, :1]))
+
+    @cached_property
     def _tree(self) -> Any:
         make = shapely.linestrings if self.dimension == 1 else shapely.polygons
         return shapely.STRtree(make(self._corners))
+
+    def _nearest_cells(self, points: Floats) -> Indices:
+        """Find a cell that holds each of some `points`, or else, more slowly, the nearest."""
+        shapes, cells = shapely.points(points), np.full(len(points), -1)
+        held, holders = self._tree.query(shapes, "intersects")
+        cells[held] = holders
+        cells[cells < 0] = self._tree.query_nearest(shapes[cells < 0], all_matches=False)[1]
+        return cells
 
     def _basis(self, reference: Floats) -> Floats:
         """Evaluate each node's basis function (columns) at some `reference` points."""
