@@ -50,7 +50,8 @@ def test_every_imported_library_is_declared():
     libraries = packages - sys.stdlib_module_names - {"epifem"}
     needed = {normalised(DISTRIBUTIONS.get(name, name)) for name in libraries}
     assert "numpy" in needed
-    assert needed - declared().keys() == set()
+    assert needed - declared().keys() == {"xarray"}  # which only `to_xarray` needs
+    assert "xarray" in (ROOT / "environment.yml").read_text("utf-8")
 
 
 def test_environment_has_the_same_libraries_with_the_same_bounds():

@@ -15,9 +15,11 @@ from epifem.version import __version__
 if TYPE_CHECKING:  # These show type checkers and editors what `__getattr__` returns.
     from epifem.commands.branch_command import branch
     from epifem.commands.check_command import check
+    from epifem.commands.compare_command import compare
     from epifem.commands.critical_command import critical
     from epifem.commands.library_commands import models, new, schema
     from epifem.commands.mesh_command import mesh
+    from epifem.commands.opener import open
     from epifem.commands.outbreak_command import outbreak
     from epifem.commands.r0_command import r0
     from epifem.commands.report_command import report
@@ -38,11 +40,13 @@ __all__ = [
     "__version__",
     "branch",
     "check",
+    "compare",
     "critical",
     "load",
     "mesh",
     "models",
     "new",
+    "open",
     "outbreak",
     "r0",
     "report",
@@ -59,6 +63,9 @@ def __getattr__(name: str) -> Any:
     if name in _COMMANDS:
         api.load_libraries()
         return _COMMANDS[name].function
+    if name == "open":
+        api.load_libraries()
+        return import_module("epifem.commands.opener").open
     if name in ("Study", "load"):
         return getattr(import_module("epifem.study.study"), name)
     raise AttributeError(f"module 'epifem' has no attribute {name!r}")

@@ -5,6 +5,7 @@ from importlib import import_module
 
 from epifem.commands.branch_command import BRANCH
 from epifem.commands.check_command import CHECK
+from epifem.commands.compare_command import COMPARE
 from epifem.commands.critical_command import CRITICAL
 from epifem.commands.library_commands import MODELS, NEW, SCHEMA
 from epifem.commands.mesh_command import MESH
@@ -31,6 +32,7 @@ register(
     BRANCH,
     OUTBREAK,
     SWEEP,
+    COMPARE,
     CHECK,
     MESH,
     REPORT,

@@ -26,6 +26,12 @@ MAX_OUTPUTS = 1_000_000  # output times of a run
 MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jumps
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep
+MAX_SCENARIOS = 200  # in a comparison
+
+# What Python asks of a result.
+MAX_SAMPLES = 10_000_000  # points of one `sample`, or pixels of `to_xarray`
+MAX_GRID_VALUES = 250_000_000  # of `to_xarray`, over all fields and times
+MAX_PICKLED_VALUES = 250_000_000  # in the fields of a result that is pickled
 
 # Data.
 MAX_PLACES = 1_000_000  # rows in a CSV file of points

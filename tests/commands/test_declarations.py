@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pkgutil
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +23,9 @@ def help_of(name):
     return CliRunner().invoke(application(), [name, "--help"]).output
 
 
-def test_the_public_functions_are_the_commands_and_load():
+def test_the_public_functions_are_the_commands_load_and_open():
     functions = {name for name in epifem.__all__ if inspect.isfunction(getattr(epifem, name))}
-    assert functions == {*COMMANDS, "load"}
+    assert functions == {*COMMANDS, "load", "open"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -37,6 +38,8 @@ def test_the_command_line_shows_every_flag_and_the_function_takes_it(name):
         assert flag.name in parameters or not flag.is_passed
     assert command.shows_progress == ("progress" in parameters)
     assert bool(command.resumption) == ("resume" in parameters)
+    if "out" in parameters:  # so that `epifem.open` reads its folder
+        assert issubclass(pkgutil.resolve_name(command.result_class), Result)
     if command.sweeping:
         assert set(command.sweeping.headlines) <= set(command.outline.labels)
 

@@ -142,6 +142,7 @@ BRANCH = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.branches.bifurcation:BranchResult",
     products=(TableProduct("branch", ("branch", "value", "stable")), FieldsProduct()),
     outline=Outline(
         lead=lambda summary: summary.get("verdict", ""),

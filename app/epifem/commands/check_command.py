@@ -66,6 +66,7 @@ CHECK = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.check:CheckResult",
     outline=Outline(
         lead=lambda summary: "The study is valid.",
         labels={"infected": "Infected compartments"},

@@ -144,6 +144,7 @@ CRITICAL = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.invasion.critical:CriticalResult",
     products=(TableProduct("critical", ("value", "growth_rate")),),
     outline=Outline(lead=_lead, figures=_figures),
     is_long_run=True,

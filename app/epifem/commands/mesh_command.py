@@ -85,6 +85,7 @@ MESH = Command(
     help="Mesh a study's habitat, and measure it.",
     flags=(flags.STUDY, flags.SET, flags.OUT, flags.FORCE, flags.REPORT, flags.ACCURACY),
     summary=_summary,
+    result_class="epifem.analyses.mesh_summary:MeshResult",
     products=(MeshProduct(), FieldsProduct(geotiff="parameters.tif")),
     outline=Outline(
         labels={

@@ -102,11 +102,13 @@ OUTBREAK = Command(
     help="Map the probability that one case starts a major outbreak.",
     flags=(flags.STUDY, flags.SET, flags.AT, flags.OUT, flags.FORCE, flags.REPORT, flags.ACCURACY),
     summary=_summary,
+    result_class="epifem.analyses.introductions.establishment:OutbreakResult",
     products=(FieldsProduct(geotiff="probability.tif"),),
     outline=Outline(
         lead=lambda summary: summary.get("verdict", ""),
         labels={"regime": "Regime", "at": "Frozen at time"},
         tables={"First case": {"probability": "Mean probability"}},
+        at_probes="The probability from a first case at each probe",
         blocks=_table_of_events,
         figures=_figures,
     ),

@@ -122,6 +122,7 @@ R0 = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.invasion.r0:R0Result",
     products=(FieldsProduct(geotiff="mode.tif"),),
     outline=Outline(
         lead=lambda summary: summary.get("verdict", ""),

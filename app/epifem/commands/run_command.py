@@ -186,6 +186,7 @@ RUN = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.simulation.run:RunResult",
     products=(
         TableProduct("totals", ("t", "rho"), is_streamed=True),
         TableProduct("probes", ("t",), is_streamed=True),

@@ -123,6 +123,7 @@ SPEED = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.fronts.speed:SpeedResult",
     products=(
         TableProduct("dispersion", ("decay_rate", "speed")),
         TableProduct("profile", ("x",)),

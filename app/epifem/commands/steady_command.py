@@ -113,6 +113,7 @@ STEADY = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.long_run.steady:SteadyResult",
     products=(FieldsProduct(),),
     outline=Outline(
         labels={

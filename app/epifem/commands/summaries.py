@@ -8,8 +8,12 @@ def lines(*parts: str) -> str:
     return "\n".join(part for part in parts if part)
 
 
-def rounded(value: float | None) -> str:
-    """Write a `value` to six significant digits, or "none"."""
+def rounded(value: float | str | None) -> str:
+    """Write a `value` to six significant digits, or "none". A word stays as it is."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
     return "none" if value is None else f"{value:.6g}"
 
 

@@ -101,7 +101,7 @@ def sweep(
             if progress:
                 progress(f"{len(rows)} of {count} points", len(rows) / count)
 
-        swept = _swept_command(asked["of"], asked["at"])
+        swept = swept_command(asked["of"], asked["at"])
         assert swept.sweeping
         problem = Problem(job.study, job.comm, swept.is_long_run, asked["at"])
         done = journal.done if journal else ()
@@ -115,7 +115,7 @@ def _sweepable_names() -> list[str]:
     return sorted(names, key=lambda name: not COMMANDS[name].is_long_run)
 
 
-def _swept_command(name: str, at: float | None) -> Command:
+def swept_command(name: str, at: float | None) -> Command:
     """Return the named command, unless it cannot be swept or cannot be frozen `at` a time."""
     names = _sweepable_names()
     if name not in names:
@@ -125,9 +125,10 @@ def _swept_command(name: str, at: float | None) -> Command:
     return COMMANDS[name]
 
 
-def _help_for_of() -> str:
-    *others, last = (name for name in _sweepable_names() if name != _DEFAULT_COMMAND)
-    return f"{_DEFAULT_COMMAND} (the default), {', '.join(others)} or {last}."
+def help_for_of(default: str = _DEFAULT_COMMAND) -> str:
+    """Return the help of --of, which lists the commands that it takes after its `default`."""
+    *others, last = (name for name in _sweepable_names() if name != default)
+    return f"{default} (the default), {', '.join(others)} or {last}."
 
 
 def _varied_values(texts: list[str] | None) -> dict[str, str]:
@@ -195,7 +196,7 @@ SWEEP = Command(
             metavar="KEY=A:B:N",
             convert=_varied_values,
         ),
-        Flag("of", str, _help_for_of, metavar="COMMAND"),
+        Flag("of", str, help_for_of, metavar="COMMAND"),
         flags.SET,
         flags.AT,
         flags.OUT,
@@ -205,6 +206,7 @@ SWEEP = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.sweep:SweepResult",
     other_files=("sweep.csv", CHECKPOINT),
     outline=Outline(blocks=_table_of_points, figures=_figures),
     resumption=Resumption(arguments=("vary", "of", "at")),

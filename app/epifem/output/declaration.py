@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 type Summary = Mapping[str, Any]  # the fields of a result's JSON, with its "command"
 
+MAP_LAYERS = "map_layers.json"  # the file in which the study's layers go with any fields
+
 
 @dataclass(frozen=True, eq=False)
 class Flag:
@@ -136,6 +138,7 @@ class Outline:
         labels: The label of each field of the summary that is shown as a single value, in order.
         tables: The tables of those fields that hold a value for each of some names. Under the
             heading of each table's names are the fields that are its columns, with their headings.
+        at_probes: What the numbers at the probes are, as the caption of their table.
         blocks: A function of the summary that gives any further blocks of the page.
         figures: A function of the `Results` that gives the pictures, the most telling first.
         shows_equations: Whether a notebook shows the equations too, as a report always does.
@@ -146,6 +149,7 @@ class Outline:
     lead: Callable[[Summary], str] | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    at_probes: str = "Densities at the probes"
     blocks: Callable[[Summary], Iterable[Any]] | None = None
     figures: Callable[[Any], Iterable[Any]] | None = None
     shows_equations: bool = False
@@ -193,6 +197,8 @@ class Command:
         flags: Its arguments and options, in the order of --help. All commands add --json and
             --debug.
         summary: A function of the result and the `Invocation` that gives the text to print.
+        result_class: The class of its result, as MODULE:NAME, by which `epifem.open` makes one
+            from a folder. A command that writes no folder has none.
         products: The products that its result may have. Only these are written and read back.
         other_files: Whatever else it may write in a results folder.
         outline: What its report shows.
@@ -209,6 +215,7 @@ class Command:
     help: str
     flags: tuple[Flag, ...]
     summary: Callable[[Any, Invocation], str]
+    result_class: str = ""
     products: tuple[DeclaredProduct, ...] = ()
     other_files: tuple[str, ...] = ()
     outline: Outline = Outline()
@@ -235,7 +242,7 @@ class Command:
                     plain.append(f"{product.name}.csv")
                 case FieldsProduct():
                     plain += [f"{stem}.pvd" for stem in product.series]
-                    for_gis += [product.geotiff, "roads.geojson"]
+                    for_gis += [product.geotiff, "roads.geojson", MAP_LAYERS]
                 case OverlayProduct():
                     plain.append(f"{product.name}.pvd")
                     for_gis.append(f"{product.name}.tif")

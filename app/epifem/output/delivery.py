@@ -1,5 +1,6 @@
 """What every command does around its analysis: `prepare` a job, and then `deliver` its result."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -16,6 +17,7 @@ from epifem.geometry.mesh.division import fine_mesh
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.output.arguments import Out, StudyLike
 from epifem.output.declaration import (
+    MAP_LAYERS,
     Command,
     DeclaredProduct,
     FieldsProduct,
@@ -23,11 +25,14 @@ from epifem.output.declaration import (
     OverlayProduct,
     TableProduct,
 )
-from epifem.output.folder.folder import Folder
+from epifem.output.folder.folder import Folder, InnerFolder
 from epifem.output.folder.report_files import ReportResult
 from epifem.output.folder.resume import NO_STUDY, earlier_in
+from epifem.output.folder.stamps import FolderStamp
+from epifem.output.folder.writing import write_whole
 from epifem.output.formats.csv_files import write_table
 from epifem.output.formats.gis_files import about_map, write_for_gis
+from epifem.output.formats.map_layers import map_layers
 from epifem.output.formats.paraview import ParaViewSeries, write_overlay
 from epifem.output.view import ResultView
 from epifem.parallel import Comm, on_root, together
@@ -68,7 +73,8 @@ class Job:
         `earlier_fields` are those from before the result's own, for the figures of a course. Call
         this from the command's function itself, so that the warnings point at the user's line.
         """
-        result = replace(result, view=ResultView(self.command.name, self.study, earlier_fields))
+        layers = map_layers(self.study, fields_among(result.products).get("fields"))
+        stamp = None
         if given_options():
             result = replace(result, warnings=result.warnings + on_root(self.comm, option_warnings))
         if folder := self.folder:
@@ -78,9 +84,16 @@ class Job:
                 if declared.name in result.products:
                     _write_product(folder, declared, result.products)
             write_for_gis(folder, self.command.products, fields_among(result.products))
+            if layers and self.study.output.fields:
+                text = json.dumps(layers, separators=(",", ":"))
+                on_root(self.comm, lambda: write_whole(folder.path / MAP_LAYERS, text))
             folder.finish(about_map(self.study) | result.as_dict())
+            stamp = on_root(self.comm, lambda: FolderStamp.of(folder.path))
             if self.with_report:
                 result = replace(result, report=report_on(folder.path, self.comm).report)
+        view = ResultView(self.command, self.study, earlier_fields, layers, stamp)
+        view.share_small_fields(result)
+        result = replace(result, view=view)
         for message in result.warnings:
             warnings.warn(message, EpifemWarning, stacklevel=3)
         return result
@@ -135,7 +148,9 @@ def prepare(
     folder = None
     if out is not None:
         is_resumed = earlier is not None and earlier.has_begun
-        folder = Folder(Path(out), loaded, request, force or earlier is not None, comm, is_resumed)
+        outer = out.outer if isinstance(out, InnerFolder) else None
+        may_replace = force or earlier is not None or outer is not None
+        folder = Folder(Path(out), loaded, request, may_replace, comm, is_resumed, outer)
     return Job(command, loaded, comm, folder, report)
 
 

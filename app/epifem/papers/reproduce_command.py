@@ -91,6 +91,7 @@ REPRODUCE = Command(
         replace(flags.REPORT, is_passed=False),  # its folder always gets a report
     ),
     summary=_summary,
+    result_class="epifem.papers.reproduce:ReproduceResult",
     outline=Outline(is_written_once=True),
     shows_progress=True,
     folder_name="papers",

@@ -4,13 +4,19 @@ They are no part of the study that is solved, so they are read from a document's
 never merged with its other keys.
 """
 
+import json
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from epifem.errors import StudyError, suggestion
 from epifem.study.document import SCENARIOS, Document, KeySource
+from epifem.study.held_data import COPIES
 
 BASELINE = "baseline"  # the name of the study as it is written
+# The keys whose value may be the path of a file or a folder.
+_PATH_KEYS = ("file", "raster", "series", "use", "from")
 
 # What each source sets in a scenario, the earliest first.
 type Overrides = list[tuple[KeySource, dict[str, Any]]]
@@ -52,6 +58,41 @@ def in_scenario(document: Document, name: str, scenarios: dict[str, Overrides]) 
             dict(_dotted(values, document.written)), label, source.folder
         )
     return document
+
+
+def described(document: Document, name: str) -> str:
+    """Return what the scenario of a `name` sets in a `document`, as one line of text."""
+    settings = {key: value for _, key, value in _settings(document, name)}
+    return ", ".join(
+        f"{key} = {json.dumps(value, default=str, ensure_ascii=False)}"
+        for key, value in settings.items()
+    )
+
+
+def resolved_scenarios(document: Document, folder: Path) -> dict[str, dict[str, Any]]:
+    """Return the table of a `document`'s scenarios, with paths that work from a `folder`."""
+
+    def moved(source: KeySource, key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: moved(source, name, item) for name, item in value.items()}
+        if not isinstance(value, str) or key.rpartition(".")[2] not in _PATH_KEYS:
+            return value
+        if value in document.held:
+            return f"{COPIES}/{value}"
+        path = source.folder / value
+        return os.path.relpath(path.resolve(), folder.resolve()) if os.path.exists(path) else value
+
+    return {
+        name: {key: moved(source, key, value) for source, key, value in _settings(document, name)}
+        for name in scenarios_of(document)
+    }
+
+
+def _settings(document: Document, name: str) -> Iterator[tuple[KeySource, str, Any]]:
+    """Yield each dotted key that a scenario sets, after its source and before its value."""
+    for source, values in scenarios_of(document)[name]:
+        for key, value in _dotted(values, document.written):
+            yield source, key, value
 
 
 def _dotted(values: dict[str, Any], written: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

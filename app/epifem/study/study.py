@@ -17,14 +17,14 @@ from epifem.keys import Key, dotted
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.model.motion import DrivenGrowth, Growth
-from epifem.study.document import Document, read
+from epifem.study.document import SCENARIOS, Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
 from epifem.study.growth import check_motion
 from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
-from epifem.study.scenarios import check_scenarios
+from epifem.study.scenarios import check_scenarios, resolved_scenarios
 from epifem.study.schema.study_file import FORMAT, validate
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
@@ -187,8 +187,11 @@ def require_compartments(study: Study) -> None:
         )
 
 
-def resolved_toml(study: Study, folder: Path) -> str:
-    """Write a study as one self-contained TOML text, with paths that work from a `folder`."""
+def resolved_toml(study: Study, folder: Path, with_scenarios: bool = False) -> str:
+    """Write a study as one self-contained TOML text, with paths that work from a `folder`.
+
+    Its scenarios are left out, unless it is written `with_scenarios`.
+    """
     content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.written)
     content.get("model", {}).pop("use", None)
     for (*tables, last), path in study.inputs.paths.items():
@@ -199,4 +202,6 @@ def resolved_toml(study: Study, folder: Path) -> str:
         table[last] = (
             f"{COPIES}/{path.name}" if is_held else os.path.relpath(path, folder.resolve())
         )
+    if with_scenarios:
+        content[SCENARIOS] = resolved_scenarios(study.document, folder)
     return tomli_w.dumps(content)

@@ -18,11 +18,11 @@ from epifem.study.domain import Point
 _CANDIDATE_CELLS = 6
 _CANDIDATE_EDGES = 2
 # Corrections that find a point in a curved cell or on a curved edge. More cost time.
-_CORRECTIONS = 8
+CORRECTIONS = 8
 # How far outside a probe may be, relative to the habitat's extent. More forgives coordinates with
 # fewer digits, and lets more mistakes through. A curved edge is itself approximate.
-_STRAIGHT_SLACK = 1e-5
-_CURVED_SLACK = 2e-4
+STRAIGHT_SLACK = 1e-5
+CURVED_SLACK = 2e-4
 # A basis function below this at a probe is taken to vanish there, so that rounding does not mix
 # other nodes' values into those of a probe on a node or an edge.
 _NEGLIGIBLE_BASIS = 1e-12
@@ -67,7 +67,7 @@ class Probes:
         self.places: list[list[str | None]] = [[] for _ in points]
         self._stencils: list[_Stencil] = []
         extent = np.ptp(space.mesh.points, axis=0).max()
-        slack = (_CURVED_SLACK if space.mesh.curved else _STRAIGHT_SLACK) * extent
+        slack = (CURVED_SLACK if space.mesh.curved else STRAIGHT_SLACK) * extent
         for probe, (name, point) in enumerate(points.items()):
             for road in space.regions:
                 self._attach(probe, np.array(point), road, slack)
@@ -136,7 +136,7 @@ def _locate_on_edges(space: Space, facets: Indices, point: Floats) -> _Location:
     edges = space.all_points[space.facet_nodes(facets)[:, [0, -1]]]
     chords = edges[:, 1] - edges[:, 0]
     shares = share_along(point, edges)
-    corrections = _CORRECTIONS if space.mesh.curved else 0
+    corrections = CORRECTIONS if space.mesh.curved else 0
     nearest = _Location(np.inf, 0, point)
     for k in np.argsort(np.linalg.norm(foot(point, edges) - point, axis=1))[:_CANDIDATE_EDGES]:
         start, end = space.element.nodes[space.element.side_nodes[sides[k], [0, -1]]]
@@ -166,7 +166,7 @@ def _locate_in_cells(space: Space, point: Floats) -> _Location:
     for cell in np.argsort(outside)[:_CANDIDATE_CELLS]:
         reference = _clamp(guesses[cell])
         if space.mesh.curved:
-            for _ in range(_CORRECTIONS):
+            for _ in range(CORRECTIONS):
                 position, jacobian = _cell_map(space, cell, reference)
                 reference = _clamp(reference + np.linalg.solve(jacobian, point - position))
         position, _jacobian = _cell_map(space, cell, reference)

@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from epifem.analyses.sweep import Row
 from epifem.output.checkpoints.checkpoint import FORMAT
@@ -14,6 +16,7 @@ from epifem.output.folder.writing import append, write_whole
 from epifem.output.formats.csv_files import as_csv
 from epifem.parallel import on_root
 
+JOURNAL = Path(CHECKPOINT, "rows.jsonl")  # within the results folder
 # sweep.csv is written again once the rows have grown by this factor. Nearer to 1 keeps it fresher,
 # but each time all of it is written.
 _GROWTH_BETWEEN_TABLES = 1.05
@@ -28,7 +31,7 @@ class Journal:
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._path = folder.path / CHECKPOINT / "rows.jsonl"
+        self._path = folder.path / JOURNAL
         self._rows_in_journal = 0
         self._rows_in_table = 0
         self._identity = on_root(folder.comm, lambda: identity(folder.study, ()))
@@ -62,9 +65,17 @@ class Journal:
         """Read the rows of an earlier sweep, and refuse those of another study or format."""
         if not self._path.exists():
             return []
+        studied, rows = read_journal(self._folder.path)
         with reading(self._path):
-            # What follows the last line's end is a row that was cut short.
-            about, *rows = map(json.loads, self._path.read_bytes().split(b"\n")[:-1])
-            require_format(self._path.parent, about["format"], FORMAT)
-            require_same(self._folder.path, about["study"], self._identity, ())
+            require_same(self._folder.path, studied, self._identity, ())
         return rows
+
+
+def read_journal(folder: Path) -> tuple[Any, list[Row]]:
+    """Return the identity of the study that was swept in a `folder`, and the rows so far."""
+    path = folder / JOURNAL
+    with reading(path):
+        # What follows the last line's end is a row that was cut short.
+        about, *rows = map(json.loads, path.read_bytes().split(b"\n")[:-1])
+        require_format(path.parent, about["format"], FORMAT)
+        return about["study"], rows

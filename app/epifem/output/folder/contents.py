@@ -19,11 +19,13 @@ from epifem.output.folder.writing import final_name, partial_path
 STUDY = "study.toml"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint"
+SCENARIO_FOLDERS = "scenarios"  # which holds a results folder for each scenario of a comparison
 STARTING = ".starting.toml"  # the study of a command that has not come to its first solve
 
 # The names of the pieces of NAME.pvd, which are in NAME/, and those of the files in checkpoint/.
 _PARAVIEW_PIECE = re.compile(r"\d{6,}(_\d+)?\.p?vtu")
 _CHECKPOINT_FILE = re.compile(r"index\.json|rows\.jsonl|mesh_\d+\.npz|\d{6,}_\d+\.npz")
+_SCENARIO_FOLDER = re.compile(r"\d+-\w*")
 # The first line of a study.toml that epifem wrote, and the start of its second.
 _FIRST_LINE = "# The study as epifem resolved it.\n"
 _REQUEST_PREFIX = "# Asked: "
@@ -110,9 +112,25 @@ def _files_behind(folder: Path, name: str) -> list[Path]:
     path = folder / name
     if name == CHECKPOINT:
         return _matching(path, _CHECKPOINT_FILE)
+    if name == SCENARIO_FOLDERS:
+        return [
+            file for inner in inner_folders(folder) for file in (*written(inner), inner / STUDY)
+        ]
     if path.suffix == ".pvd":
         return [path, *_matching(path.with_suffix(""), _PARAVIEW_PIECE)]
     return [path]
+
+
+def inner_folders(folder: Path) -> list[Path]:
+    """List the results folders that epifem wrote for the scenarios in a `folder`."""
+    return [
+        inner
+        for inner in sorted((folder / SCENARIO_FOLDERS).glob("*"))
+        if _SCENARIO_FOLDER.fullmatch(inner.name)
+        and not (inner.is_symlink() or inner.parent.is_symlink())
+        and (inner / STUDY).is_file()
+        and is_resolved_study(inner / STUDY)
+    ]
 
 
 def _matching(inner_folder: Path, pattern: re.Pattern[str]) -> list[Path]:

@@ -10,6 +10,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from importlib import import_module
 from os.path import lexists
 from pathlib import Path
@@ -17,8 +18,16 @@ from tempfile import TemporaryFile
 from typing import Any
 
 from epifem.errors import EpifemError, StudyError
+from epifem.output.declaration import COMMANDS
 from epifem.output.folder import contents
-from epifem.output.folder.contents import CHECKPOINT, STARTING, STUDY, SUMMARY, Request
+from epifem.output.folder.contents import (
+    CHECKPOINT,
+    SCENARIO_FOLDERS,
+    STARTING,
+    STUDY,
+    SUMMARY,
+    Request,
+)
 from epifem.output.folder.report_files import report_files
 from epifem.output.folder.writing import write_whole
 from epifem.parallel import Comm, on_root
@@ -47,6 +56,7 @@ class Folder:
         force: Whether earlier results may be replaced.
         comm: The ranks that write there.
         is_resumed: Whether the results there are of the same request, and are to be continued.
+        outer: The folder of the comparison that this one is a part of, if it is.
     """
 
     def __init__(
@@ -57,6 +67,7 @@ class Folder:
         force: bool,
         comm: Comm,
         is_resumed: bool = False,
+        outer: "Folder | None" = None,
     ) -> None:
         self.path = path
         self.study = study
@@ -64,6 +75,7 @@ class Folder:
         self.comm = comm
         self.is_resumed = is_resumed
         self._force = force
+        self._outer = outer
         self._has_begun = False
         self._is_held = False
         if not is_resumed:  # a resumed one is checked under the lock, as its run may still write
@@ -90,6 +102,8 @@ class Folder:
     def begin(self) -> None:
         """Remove any earlier results, and write the study. Only the first call does so."""
         if not self._has_begun:
+            if self._outer:
+                self._outer.begin()
             on_root(self.comm, self._begin)
             self._has_begun = True
 
@@ -112,9 +126,12 @@ class Folder:
     def _earlier(self) -> list[Path]:
         """List the results that epifem wrote there, other than any which the study reads."""
         inputs = set(self.study.inputs.paths.values())
+        written = contents.written(self.path)
+        inner_folders = [file.parent for file in written if file.name == STUDY]
+        inner_reports = [file for inner in inner_folders for file in report_files(inner)]
         return [
             file
-            for file in (*contents.written(self.path), *report_files(self.path))
+            for file in (*inner_reports, *written, *report_files(self.path))
             if file.is_symlink() or not (file.is_dir() or (inputs and file.resolve() in inputs))
         ]
 
@@ -136,7 +153,9 @@ class Folder:
                 "results would replace it. Give --out another folder."
             )
         if (earlier or has_study) and not self._force:
-            hint = "" if (self.path / SUMMARY).exists() else " To finish them, use --resume."
+            command = COMMANDS.get((contents.earlier_request(self.path) or {}).get("command", ""))
+            can_resume = command and command.resumption and not (self.path / SUMMARY).exists()
+            hint = " To finish them, use --resume." if can_resume else ""
             raise StudyError(
                 f"{self.path}: already holds results. Give --out another folder, or replace them "
                 f"with --force.{hint}"
@@ -180,19 +199,36 @@ class Folder:
         """Remove some results, and any inner folder that held nothing else."""
         for file in files:
             file.unlink(missing_ok=True)
-            if file.parent != self.path:
-                with suppress(OSError):
-                    file.parent.rmdir()
+            with suppress(OSError):
+                for inner in file.relative_to(self.path).parents[:-1]:
+                    (self.path / inner).rmdir()
 
     def _write_study(self, name: str) -> None:
         """Write the study under a name, after a copy of any data that Python passed for a file."""
         held = self.study.document.held
-        for path in self.study.inputs.paths.values():
-            if path.name in held:
+        command = COMMANDS.get(self.request["command"])
+        with_scenarios = command is not None and SCENARIO_FOLDERS in command.other_files
+        used = {path.name for path in self.study.inputs.paths.values()}
+        for copy, content in held.items():
+            if with_scenarios or copy in used:
                 (self.path / COPIES).mkdir(exist_ok=True)
-                write_whole(self.path / COPIES / path.name, held[path.name])
-        text = contents.heading(self.request) + resolved_toml(self.study, self.path)
-        write_whole(self.path / name, text)
+                write_whole(self.path / COPIES / copy, content)
+        text = resolved_toml(self.study, self.path, with_scenarios)
+        write_whole(self.path / name, contents.heading(self.request) + text)
+
+
+@dataclass(frozen=True)
+class InnerFolder:
+    """The `out` of a command that writes at a `relative` path within the `outer` folder.
+
+    The outer folder keeps its earlier results until an inner one has something to write.
+    """
+
+    outer: Folder
+    relative: Path
+
+    def __fspath__(self) -> str:
+        return str(self.outer.path / self.relative)
 
 
 def _try_to_lock(descriptor: int) -> bool:

@@ -42,11 +42,23 @@ def write_table(folder: Folder, name: str, columns: Columns) -> None:
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     """Return the `rows` of a sweep as CSV. A nested field gives columns such as totals.I."""
-    flat_rows = [dict(_cells("", row)) for row in rows]
+    flat_rows = [{name: _spelled(cell) for name, cell in flat_row(row).items()} for row in rows]
     # A failed row lacks most columns, so the solved ones decide their order.
     solved_first = sorted(flat_rows, key=lambda row: bool(row["failed"]))
     header = list(dict.fromkeys(name for row in solved_first for name in row))
     return csv_lines([header, *([row.get(name, "") for name in header] for row in flat_rows)])
+
+
+def flat_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the cells of a `row` under their dotted names."""
+    return dict(_cells("", row))
+
+
+def _spelled(cell: Any) -> Any:
+    """Return a cell as CSV has it, in which no text can be taken for a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return str(cell).lower() if isinstance(cell, bool) else cell
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -58,9 +70,5 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for inner_name, inner_value in value.items():
             yield from _cells(f"{name}.{inner_name}".removeprefix("."), inner_value)
-    elif isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        yield name, f"'{value}"
-    elif isinstance(value, bool):
-        yield name, str(value).lower()
     elif value is not None or name == "failed":
         yield name, value

@@ -8,6 +8,8 @@ from epifem.output.report.page import Block, Table, Text
 
 # The fields that say what a result cost, with their labels.
 _EFFORT = {"nodes": "Nodes", "steps": "Time steps", "seconds": "Seconds", "ranks": "MPI ranks"}
+_TOTALS = "A total is the integral of a density over the habitat, or along a compartment's road."
+_TOTALS_ON_MAP = f"{_TOTALS} A density is per km², or on a road per km."
 
 
 def answer(summary: Summary, outline: Outline) -> Iterator[Block]:
@@ -26,9 +28,11 @@ def answer(summary: Summary, outline: Outline) -> Iterator[Block]:
         if columns:
             yield _table(corner, columns)
     if columns := _probes_by_compartment(summary.get("probes") or {}):
-        yield _table("Probe", columns)
+        yield _table("Probe", columns, outline.at_probes)
     if outline.blocks:
         yield from outline.blocks(summary)
+    if any(row.get("totals") for row in (summary, *summary.get("rows", ()))):
+        yield Text(_TOTALS_ON_MAP if "map" in summary else _TOTALS)
     if error := _error_estimate(summary):
         yield Text(error)
 
@@ -52,11 +56,11 @@ def _labelled_values(summary: Summary, labels: Mapping[str, str]) -> list[tuple[
     ]
 
 
-def _table(corner: str, columns: Mapping[str, Mapping[str, Any]]) -> Table:
+def _table(corner: str, columns: Mapping[str, Mapping[str, Any]], caption: str = "") -> Table:
     """Return a table with a row for each name in any column, under the heading `corner`."""
     names = dict.fromkeys(name for column in columns.values() for name in column)
     rows = [[name, *(column.get(name) for column in columns.values())] for name in names]
-    return Table([corner, *columns], rows)
+    return Table([corner, *columns], rows, caption)
 
 
 def _probes_by_compartment(probes: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, Any]]:

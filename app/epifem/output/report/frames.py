@@ -1,6 +1,6 @@
 """Fields on a mesh at a series of times, as plain arrays that are read from ParaView's files."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -117,6 +117,24 @@ def joined(parts: Sequence[Frame]) -> Frame:
         np.concatenate([part.cells + start for part, start in zip(parts, starts, strict=False)]),
         {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
     )
+
+
+def sharing_mesh(frame: Frame, earlier: Sequence[Frame]) -> Frame:
+    """Return a `frame` that uses the points and cells of the last `earlier` one, if they are equal."""
+    points, cells = frame.points, frame.cells
+    if earlier and np.array_equal(points, earlier[-1].points):
+        points = earlier[-1].points
+    if earlier and np.array_equal(cells, earlier[-1].cells):
+        cells = earlier[-1].cells
+    return Frame(frame.t, points, cells, dict(frame.values))
+
+
+def held_frames(frames: Iterable[Frame]) -> Frames:
+    """Return a series that holds some `frames` in memory, and so can be pickled."""
+    held: list[Frame] = []
+    for frame in frames:
+        held.append(sharing_mesh(frame, held))
+    return Frames([frame.t for frame in held], held.__getitem__)
 
 
 def read_frames(path: Path) -> Frames | None:

@@ -1,40 +1,15 @@
 """The figures and the HTML of a result in memory, which need no folder."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Iterator, Mapping
 
 from matplotlib.figure import Figure
 
-from epifem.analyses.products import Fields, fields_among, tables_among
-from epifem.analyses.result import Result
 from epifem.errors import StudyError, suggestion
-from epifem.geometry.mesh.division import fine_mesh
-from epifem.geometry.mesh.mesh import Mesh
-from epifem.output.declaration import COMMANDS, OverlayProduct
-from epifem.output.formats.paraview import StraightCells, loose_cells
 from epifem.output.report.answer import answer
-from epifem.output.report.frames import Frame, Frames, joined
 from epifem.output.report.model_sections import model_sections
 from epifem.output.report.page import Picture, Text, fragment
 from epifem.output.report.pictures import pictures
 from epifem.output.report.results import Results
-from epifem.study.study import Study
-
-
-class ResultOrigin(Protocol):
-    """Where a result came from, as `output.view.ResultView` remembers it."""
-
-    @property
-    def command(self) -> str:
-        """The name of the command."""
-
-    @property
-    def study(self) -> Study:
-        """The study that it was given."""
-
-    @property
-    def earlier_fields(self) -> Sequence[Fields]:
-        """The fields at times before those of the result, in order."""
 
 
 class Gallery(Mapping[str, Figure]):
@@ -83,48 +58,5 @@ def html(results: Results) -> str:
     return fragment(blocks)
 
 
-def gathered(origin: ResultOrigin, result: Result, alone: bool = False) -> Results:
-    """Return what the folder of a `result` would hold, made from its products and its `origin`.
-
-    It is collective, since it gathers the fields from all ranks. With `alone` it is not, and
-    leaves out any fields that are shared between ranks.
-    """
-    summary = {"command": origin.command, **result.as_dict()}
-    all_fields = fields_among(result.products)
-    series: dict[str, Frames] = {}
-    fields = all_fields.get("fields")
-    if fields and not (alone and fields.space.comm.size > 1):
-        series = _gathered_series([*origin.earlier_fields, fields])
-        for declared in COMMANDS[origin.command].products:
-            if isinstance(declared, OverlayProduct) and declared.name in all_fields:
-                overlay = all_fields[declared.name]
-                place = "roads" if overlay.roads.get(declared.name) else "fields"
-                series[declared.name] = _gathered_series([overlay])[place]
-    mesh = result.products.get("mesh")
-    return Results(
-        summary,
-        origin.study.document.content,
-        tables_among(result.products),
-        series,
-        fine_mesh(mesh) if isinstance(mesh, Mesh) else None,
-    )
-
-
 def _still_pictures(results: Results) -> list[Picture]:
     return [picture for picture in pictures(results) if isinstance(picture, Picture)]
-
-
-def _gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
-    """Gather fields at some times into the series "fields" and any others. Collective."""
-    space = course[-1].space
-    layout = StraightCells(space)
-    frames: dict[str, list[Frame]] = {name: [] for name in layout.cells}
-    for fields in course:
-        for name, (points, values) in layout.parts(fields).items():
-            local_frame = Frame(fields.t, points, layout.cells[name], values)
-            frames[name].append(joined(space.comm.allgather(local_frame)))
-        if fields.edge is not None:
-            edge = Frame(fields.t, *loose_cells(fields.edge), {})
-            frames.setdefault("edge", []).append(joined(space.comm.allgather(edge)))
-    times = [fields.t for fields in course]
-    return {name: Frames(times, series.__getitem__) for name, series in frames.items()}

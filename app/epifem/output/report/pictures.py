@@ -5,13 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from epifem.errors import StudyError
-from epifem.keys import dotted
 from epifem.output.report.figures import fields
 from epifem.output.report.figures.time_axes import drawn_by
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
-from epifem.study.dating import calendar_of
 
 type Pictures = Iterator[Picture | Animation]
 
@@ -19,11 +16,8 @@ type Pictures = Iterator[Picture | Animation]
 def pictures(results: Results) -> list[Picture | Animation]:
     """List the pictures that the command of some `results` declares, the most telling first."""
     figures = results.outline.figures
-    calendar = calendar_of(
-        results.study, lambda key, problem: StudyError(f"{dotted(key)} {problem}")
-    )
     declared: list[Any] = list(figures(results)) if figures else []
-    return [replace(p, draw=partial(drawn_by, calendar, p.draw)) for p in declared]
+    return [replace(p, draw=partial(drawn_by, results.calendar, p.draw)) for p in declared]
 
 
 def state_pictures(results: Results, name: str, caption: str) -> Pictures:

@@ -3,23 +3,38 @@
 import csv
 import json
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epifem.analyses.comparison import scenario_folder
 from epifem.analyses.products import Columns
+from epifem.data.calendar import Calendar
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh, MeshingError
 from epifem.geometry.readers.mesh_file import read_mesh
 from epifem.gis.local import VECTOR_SUFFIXES
-from epifem.output.declaration import COMMANDS, MeshProduct, Outline, Summary, TableProduct
-from epifem.output.folder.contents import STUDY, SUMMARY, read_text
+from epifem.keys import dotted
+from epifem.output.declaration import (
+    COMMANDS,
+    MAP_LAYERS,
+    MeshProduct,
+    Outline,
+    Summary,
+    TableProduct,
+)
+from epifem.output.folder.contents import SCENARIO_FOLDERS, STUDY, SUMMARY, read_text
 from epifem.output.folder.folder import FORMAT
 from epifem.output.folder.resume import require_format
+from epifem.output.formats.map_layers import MapLayers, read_map_layers
 from epifem.output.report.frames import Frames, read_frames
+from epifem.study.dating import calendar_of
+
+if TYPE_CHECKING:
+    from epifem.gis.plane import Plane
 
 UNFINISHED = "This run has not finished. The report shows what it had written."
 
@@ -34,6 +49,8 @@ class Results:
         tables: Each table, under the stem of its .csv file.
         series: Each series of fields, under the stem of its .pvd file.
         mesh: The mesh, if that is one of the command's products.
+        layers: The study's layers, as maps show them.
+        scenarios: For a comparison, the results of each scenario that was solved.
     """
 
     summary: Summary
@@ -41,6 +58,8 @@ class Results:
     tables: Mapping[str, Columns] = field(default_factory=dict)
     series: Mapping[str, Frames] = field(default_factory=dict)
     mesh: Mesh | None = None
+    layers: MapLayers = field(default_factory=dict)
+    scenarios: Mapping[str, "Results"] = field(default_factory=dict)
 
     @property
     def outline(self) -> Outline:
@@ -51,6 +70,35 @@ class Results:
     def in_km(self) -> bool:
         """Whether the habitat is from a map, so that lengths are in kilometres."""
         return str(self.study.get("domain", {}).get("file")).lower().endswith(VECTOR_SUFFIXES)
+
+    @property
+    def moves(self) -> bool:
+        """Whether the habitat grows or moves."""
+        return bool(self.study.get("growth"))
+
+    @property
+    def plane(self) -> "Plane | None":
+        """The plane of a habitat that is from a map, unless it moves and so leaves the Earth."""
+        if "map" not in self.summary or self.moves:
+            return None
+        from epifem.gis.plane import Plane  # imports PROJ
+
+        return Plane(*self.summary["map"]["center"])
+
+    @property
+    def may_be_cubic(self) -> bool:
+        """Whether the elements may be cubic, as they are unless the study says otherwise."""
+        return bool(self.study.get("solver", {}).get("degree") != 1)
+
+    @property
+    def calendar(self) -> Calendar:
+        """The study's calendar."""
+        return calendar_of(self.study, lambda key, problem: StudyError(f"{dotted(key)} {problem}"))
+
+    def dates(self, times: Iterable[float]) -> Any:
+        """Return the NumPy dates of some `times`. The calendar must have a start."""
+        moments = map(self.calendar.moment_of, times)
+        return np.array([moment.replace(tzinfo=None) for moment in moments], "datetime64[s]")
 
 
 def outline_of(command: str) -> Outline:
@@ -88,7 +136,22 @@ def read_results(folder: Path) -> Results:
             for name in product.series:
                 if frames := read_frames(folder / f"{name}.pvd"):
                     series[name] = frames
-    return Results(summary, study, tables, series, mesh)
+    layers = read_map_layers(folder / MAP_LAYERS) if series else {}
+    scenarios = _read_scenarios(folder, summary) if SCENARIO_FOLDERS in command.other_files else {}
+    return Results(summary, study, tables, series, mesh, layers, scenarios)
+
+
+def _read_scenarios(folder: Path, summary: Summary) -> dict[str, Results]:
+    """Read the folder of each scenario that was solved, and refuse one that has since changed."""
+    scenarios = {}
+    for number, row in enumerate(summary["rows"]):
+        if row["failed"]:
+            continue
+        inner = folder / scenario_folder(number, row["scenario"])
+        if not (inner / SUMMARY).is_file() or read_summary(inner).get("seconds") != row["seconds"]:
+            raise _damaged(inner)
+        scenarios[row["scenario"]] = read_results(inner)
+    return scenarios
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -19,7 +19,7 @@ STRETCH = {"rho": "1 + t"}
 
 
 def in_memory(result):
-    return notebook.gathered(result.view, result)
+    return result.view.shown(result)
 
 
 @pytest.fixture(scope="module")

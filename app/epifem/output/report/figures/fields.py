@@ -7,6 +7,7 @@ import numpy as np
 
 from epifem.output.report.figures import line, maps
 from epifem.output.report.figures.animation import animation
+from epifem.output.report.figures.backdrop import backdrop_of
 from epifem.output.report.frames import Frame, Frames
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
@@ -49,7 +50,7 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
         if "map" in growth or isinstance(growth.get("rho"), list):
             times += [frames.times[k] for k in {*frames.spread(count), *frames.stages()}]
         points = np.concatenate([frames.nearest(t).bounds for t in times])
-        return maps.window_around(points, results.in_km)
+        return maps.window_around(points, results.in_km, backdrop_of(results))
 
     def scenes(numbers: list[int], pixels: float) -> tuple[maps.Scene, ...]:
         return tuple(
@@ -92,7 +93,7 @@ def state_pictures(results: Results, name: str, captions: Mapping[str, str]) -> 
         caption = " ".join(dict.fromkeys(captions.values()))
         yield Picture(name, caption, partial(line.profiles, [frame], list(captions)))
         return
-    window = maps.window_around(frame.points, results.in_km)
+    window = maps.window_around(frame.points, results.in_km, backdrop_of(results))
     scene = cache(lambda: maps.scene(frame, roads, window, LARGE_MAP_PIXELS))
 
     def draw(field: str) -> Chart:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from epifem.output.report.figures import curves, line, maps
+from epifem.output.report.figures.backdrop import backdrop_of
 from epifem.output.report.figures.fields import LARGE_MAP_PIXELS, last_roads
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
@@ -76,7 +77,7 @@ def _arrival(results: Results) -> Chart:
         figure = line.profiles([frame], ["arrival"])
         figure.axes[0].set(ylabel="Time of arrival", xlim=frame.bounds[:, 0])
         return figure
-    window = maps.window_around(frame.points, results.in_km)
+    window = maps.window_around(frame.points, results.in_km, backdrop_of(results))
     scene = maps.scene(frame, roads, window, LARGE_MAP_PIXELS)
     figure, (axes,) = maps.map_panels(1, window, bars=False)
     colours = maps.common_colours([scene], "arrival", TIMES)

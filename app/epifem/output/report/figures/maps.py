@@ -1,4 +1,4 @@
-"""Maps of a 2D habitat, with its outline, its roads and, if it is in km, a scale bar.
+"""Maps of a 2D habitat, with its outline, its roads, its layers and, if it is in km, a scale bar.
 
 PyVista samples the fields at the pixels, and Matplotlib draws the rest as vectors. Unlike a
 rendering through OpenGL, that cannot crash for want of a display or a driver.
@@ -22,9 +22,11 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from epifem.arrays import Floats
+from epifem.output.report.figures.backdrop import Backdrop, add_legend, draw_layers, mark_degrees
 from epifem.output.report.figures.time_axes import when
 from epifem.output.report.frames import Frame
 from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, label, value_range
+from epifem.points import box_around
 
 _THINNEST = 8  # a habitat that is more times longer than wide is stretched
 _TALLEST = 7.5  # inches, so that a figure fits on a page
@@ -32,13 +34,15 @@ _LAND = (232, 232, 228)  # the pale grey of habitat on which a field has no valu
 # A pixel's centre counts as in a cell if it is within this many pixels of it. With less, rounding
 # could leave holes along the cells' edges; with more, the habitat would spill over its outline.
 _SAMPLING_TOLERANCE = 1e-3
+_BARE = Backdrop()
 
 
 @dataclass(frozen=True)
 class Window:
     """A window is the rectangle of the plane that a map shows, given by its four sides.
 
-    `in_km` says that lengths are in km, so that the map has units and a scale bar.
+    `in_km` says that lengths are in km, so that the map has units and a scale bar. The
+    `backdrop` is what it shows besides a field.
     """
 
     left: float
@@ -46,6 +50,7 @@ class Window:
     bottom: float
     top: float
     in_km: bool
+    backdrop: Backdrop = _BARE
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
@@ -81,23 +86,38 @@ class Scene:
     roads: Frame | None
 
 
-def window_around(points: Floats, in_km: bool) -> Window:
-    """Return a window with a margin around `points`, and room for a scale bar if `in_km`."""
+def window_around(points: Floats, in_km: bool, backdrop: Backdrop = _BARE) -> Window:
+    """Return a window on a `backdrop` around `points`, with room for a scale bar if `in_km`."""
     low, high = points.min(axis=0), points.max(axis=0)
     sides = high - low
     margin = np.minimum(0.03 * sides.max(), 0.1 * sides)
     bottom = low[1] - margin[1]
     if in_km:
         bottom -= min(0.1 * sides.max(), 0.4 * sides[1])
-    return Window(low[0] - margin[0], high[0] + margin[0], bottom, high[1] + margin[1], in_km)
+    return Window(
+        low[0] - margin[0], high[0] + margin[0], bottom, high[1] + margin[1], in_km, backdrop
+    )
+
+
+def _pixel_counts(window: Window, pixels: float) -> tuple[int, int]:
+    """Return how many of about so many pixels go across a window, and how many up it."""
+    across = round((pixels / window.shape) ** 0.5)
+    return across, round(across * window.shape)
+
+
+def pixel_centres(window: Window, pixels: float) -> Floats:
+    """Return the centres of about so many `pixels` of a `window`, by row, column and axis."""
+    across, up = _pixel_counts(window, pixels)
+    x = np.linspace(window.left, window.right, 2 * across + 1)[1::2]
+    y = np.linspace(window.bottom, window.top, 2 * up + 1)[1::2]
+    return np.stack(np.meshgrid(x, y), axis=-1)
 
 
 def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> Scene:
     """Sample `frame` at about `pixels` pixels of `window`, and return it with its `roads`."""
     import pyvista  # late, since it is slow to import and only maps need it
 
-    across = round((pixels / window.shape) ** 0.5)
-    up = round(across * window.shape)
+    across, up = _pixel_counts(window, pixels)
     dx, dy = (window.right - window.left) / across, (window.top - window.bottom) / up
     # In pixels, VTK's tolerances mean the same whatever the unit of length.
     in_pixels = (frame.points - (window.left, window.bottom)) / (dx, dy) - 0.5
@@ -124,12 +144,15 @@ def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> S
     )
 
 
-def map_panels(count: int, window: Window, bars: bool) -> tuple[Chart, list[Axes]]:
+def map_panels(
+    count: int, window: Window, bars: bool, columns: int | None = None
+) -> tuple[Chart, list[Axes]]:
     """Return a figure, and its labelled axes for `count` maps of `window`.
 
-    With `bars`, each map has room for a colour bar. Otherwise there is room for one in all.
+    With `bars`, each map has room for a colour bar. Otherwise there is room for one in all. The
+    number of `columns` is by default what fits best.
     """
-    columns = min(count, _most_columns(count, window, bars))
+    columns = columns or min(count, _most_columns(count, window, bars))
     rows = math.ceil(count / columns)
     # These are in inches. `beside` is the width of the labels, the bars and the gaps.
     beside = 0.6 + (0.7 * columns if bars else 0.85 + 0.1 * columns)
@@ -148,6 +171,10 @@ def map_panels(count: int, window: Window, bars: bool) -> tuple[Chart, list[Axes
         axes.tick_params(labelleft=is_left, labelbottom=is_lowest)
         for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
             axis.set_major_locator(MaxNLocator(int(2.5 + 1.5 * inches), steps=[1, 2, 5, 10]))
+        plane = window.backdrop.plane
+        if plane and mark_degrees(axes, plane, window.extent, (width, height)):
+            axes.set(xlabel="Longitude" if is_lowest else "", ylabel="Latitude" if is_left else "")
+    add_legend(figure, window.backdrop)
     if window.in_km:
         _draw_scale_bar(all_axes[(rows - 1) * columns], window)
     return figure, all_axes
@@ -167,7 +194,7 @@ def _most_columns(count: int, window: Window, bars: bool) -> int:
 def draw_field(
     axes: Axes, scene: Scene, name: str, window: Window, colours: ScalarMappable
 ) -> list[Artist]:
-    """Draw the field `name` of `scene` on `axes`, with the outline and the roads.
+    """Draw the field `name` of `scene` on `axes`, with the outline, the layers and the roads.
 
     The field may be one of the habitat or of its roads. `window` is the one in which the scene was
     sampled, and `colours` is the scale. Return what was drawn, from the bottom up.
@@ -181,9 +208,10 @@ def draw_field(
         rgba, extent=window.extent, origin="lower", aspect=axes.get_aspect(), interpolation="none"
     )
     artists: list[Artist] = [image, draw_lines(axes, scene.outline, "black", 0.6)]
+    artists += draw_layers(axes, window.backdrop, box_around(scene.outline.reshape(-1, 2)))
     roads = scene.roads
     if roads is None:
-        return artists
+        return sorted(artists, key=Artist.get_zorder)
     # Roads have a dark edge, so that they show on any colour. Dense ones are thinner.
     segments = roads.points[roads.cells]
     length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
@@ -192,7 +220,7 @@ def draw_field(
     artists.append(draw_lines(axes, segments, "white", width))
     if name not in scene.pixels:
         artists += _draw_on_roads(axes, roads, name, colours, width)
-    return artists
+    return sorted(artists, key=Artist.get_zorder)
 
 
 def draw_land(axes: Axes, scene: Scene, window: Window) -> None:

@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from epifem.output.report.figures import curves, maps
+from epifem.output.report.figures.backdrop import backdrop_of
 from epifem.output.report.figures.fields import last_roads
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
@@ -53,7 +54,7 @@ def _ends(results: Results) -> Chart:
 def _edges(results: Results) -> Chart:
     """Draw the edge at several times on the bare land, coloured by the time."""
     land, edges = results.series["fields"].last, results.series["edge"]
-    window = maps.window_around(land.points, results.in_km)
+    window = maps.window_around(land.points, results.in_km, backdrop_of(results))
     figure, (axes,) = maps.map_panels(1, window, bars=False)
     colours = ScalarMappable(Normalize(edges.times[0], edges.times[-1]), colormaps[TIMES])
     maps.draw_land(axes, maps.scene(land, last_roads(results), window, _LAND_PIXELS), window)
