@@ -101,6 +101,8 @@ def compare(
         scenarios=results,
         seconds=time.perf_counter() - began,
         warnings=_warnings(rows),
+        remarks=tuple(dict.fromkeys(r for one in results.values() for r in one.remarks or ()))
+        or None,
     )
 
 

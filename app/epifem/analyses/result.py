@@ -11,7 +11,7 @@ from epifem.remarks import is_remark
 
 
 class View(Protocol):
-    """What draws and reads a result. It comes from the output layer, which analyses cannot import."""
+    """What draws and reads a result. The output layer supplies it, being above analyses."""
 
     def plot(self, result: "Result", name: str | None) -> Any:
         """Draw all the figures of a result, or the one that is named."""
@@ -130,7 +130,7 @@ class Result:
         return self._viewed("fields").sample(self, name, points, t, lon, lat)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return what a pickle keeps, in which the fields are plain arrays with no solver's space."""
+        """Return what a pickle keeps, in which the fields are plain arrays, with no space."""
         products = {n: p for n, p in self.products.items() if not isinstance(p, Fields)}
         return vars(self) | {"products": products, "view": self.view and self.view.detached(self)}
 

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from epifem.analyses.comparison import CompareResult
+from epifem.analyses.frames import Frames, gathered_series
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Fields, fields_among, tables_among
 from epifem.analyses.result import Result
@@ -20,12 +21,10 @@ from epifem.errors import EpifemWarning, MachineError, StudyError
 from epifem.fem.system import System
 from epifem.geometry.mesh.division import fine_mesh
 from epifem.geometry.mesh.mesh import Mesh
-from epifem.output.declaration import Command
+from epifem.output.declaration import Command, OverlayProduct
 from epifem.output.folder.stamps import FolderStamp
 from epifem.output.formats.gis_files import about_map
 from epifem.output.formats.map_layers import MapLayers
-from epifem.output.report.frames import Frames
-from epifem.output.report.gathering import gathered_series
 from epifem.study.study import Study
 
 if TYPE_CHECKING:
@@ -53,7 +52,9 @@ class Album:
         if not is_candidate:
             return
         space = system.space
-        frame_size = space.node_count * (len(self._study.model.names) + space.dimension)
+        frame_size = space.node_count * (
+            len(self._study.model.names) + len(self._study.output.maps) + space.dimension
+        )
         # The result itself holds the last time.
         times = self._study.output.times[:-1]
         room = min(_MOST_FRAMES, _MOST_NUMBERS // frame_size) - 1
@@ -185,7 +186,7 @@ class ResultView(PlainView):
         self._from_folder: Results | None = None
 
     def share_small_fields(self, result: Result) -> None:
-        """Gather the fields of a `result` if they are small, so that one rank can ask. Collective."""
+        """Gather a `result`'s fields if they are small, so that one rank may ask. Collective."""
         fields = fields_among(result.products).get("fields")
         if fields and fields.space.comm.size > 1 and fields.space.node_count <= _MOST_SHARED_NODES:
             self._gathered(result)
@@ -236,7 +237,14 @@ class ResultView(PlainView):
         """Return the series of all the fields. The first call is collective."""
         if self._series is None:
             products = fields_among(result.products)
-            self._series = gathered_series(self.command, products, self.earlier_fields)
+            self._series = {}
+            if "fields" in products:
+                self._series = gathered_series([*self.earlier_fields, products["fields"]])
+            for declared in self.command.products:
+                if isinstance(declared, OverlayProduct) and declared.name in products:
+                    overlay = products[declared.name]
+                    place = "roads" if overlay.roads.get(declared.name) else "fields"
+                    self._series[declared.name] = gathered_series([overlay])[place]
         return self._series
 
 

@@ -2,16 +2,18 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epifem.analyses.extent import Extent
+from epifem.analyses.frames import Frames
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
+from epifem.analyses.simulation.region_tables import ByRegion
 from epifem.analyses.simulation.roster import Roster
 from epifem.analyses.simulation.saved import Checkpoints, Saved
 from epifem.analyses.simulation.snapshots import History
@@ -35,7 +37,8 @@ class RunResult(FieldsResult):
     """The end of a run, and its history.
 
     Its products are the final "fields" and the tables "totals" and "probes". A tracked front adds
-    the table "front" and the field "arrival".
+    the table "front" and the field "arrival". Regions add the tables "regions" and
+    "region_outlines".
 
     Attributes:
         t: The time at which the run ended.
@@ -47,6 +50,8 @@ class RunResult(FieldsResult):
         maximum: Each compartment's highest density over the whole run.
         front_speed: The fitted speed of output.front, or None if it has none.
         front_position: The physical distance that the front has come, or None if it never began.
+        arrivals: With a front and probes, the time at which each first reached the level, or None.
+        regions: The `totals` and the `cumulative` integrals in each of output.regions.
         habitat: If the habitat moves, its final `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
         range: If there is a range, the same of it, with its `pieces` and its risk index `r0`.
         steps: The number of time steps in the solve that gave this result.
@@ -66,6 +71,8 @@ class RunResult(FieldsResult):
     maximum: dict[str, float]
     front_speed: float | None = None
     front_position: float | None = None
+    arrivals: dict[str, float | None] | None = None
+    regions: ByRegion | None = None
     habitat: Extent | None = None
     range: Extent | None = None
     steps: int
@@ -92,6 +99,7 @@ def run(
     problem: Problem,
     observers: Sequence[Observer] = (),
     checkpoints: Checkpoints | None = None,
+    start: Mapping[str, Frames] | None = None,
 ) -> RunResult:
     """Simulate a study to its end, from t = 0 or from its checkpoints. Collective.
 
@@ -103,6 +111,7 @@ def run(
         problem: The study to run, on its communicator.
         observers: Those who are told of each solve, step and output.
         checkpoints: Where the solves' states are kept, and found again. By default none are kept.
+        start: The fields to start from, in place of those in the folder that the study names.
 
     Returns:
         The result of the last solve that was shown, with the estimate of its error.
@@ -113,6 +122,12 @@ def run(
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
     problem.check_motion(study.time.end)
+    start_error: float = 0.0
+    start_warnings: tuple[str, ...] = ()
+    if study.start:
+        from epifem.analyses.simulation.starting import beginning  # imports Shapely
+
+        problem, start_error, start_warnings = beginning(problem, start)
     checkpoints = checkpoints or Checkpoints()
     problem = replace(problem, stored_meshes=checkpoints.meshes, planned_end=checkpoints.first_end)
     scout(problem)
@@ -120,7 +135,9 @@ def run(
         result = _refined_run(problem, observers, checkpoints, checkpoints.follows_troughs)
     except TroughMatters:
         result = _refined_run(problem, observers, checkpoints, follows_troughs=True)
-    warnings = result.warnings
+    warnings = start_warnings + result.warnings
+    if result.error is not None:
+        result = replace(result, error=result.error + start_error)
     if study.output.after_end:
         warnings += (f"output.times after time.end = {study.time.end:g} were left out.",)
     return replace(result, warnings=warnings, seconds=time.perf_counter() - began)

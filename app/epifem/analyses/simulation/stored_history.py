@@ -31,6 +31,7 @@ def history_in(folder: Path, tables: Mapping[str, Columns], study: Mapping[str, 
         totals={name: column for name, column in totals.items() if "." not in name},
         probes=probes,
         integrals=integrals,
+        cumulative={n: totals[f"cumulative.{n}"] for n in integrals if f"cumulative.{n}" in totals},
         front=tables["front"]["position"] if "front" in tables else None,
     )
 

@@ -1,8 +1,7 @@
-"""The finite-element function that stored nodal values stand for, evaluated at any points.
+"""Stored fields at many points at once, with no value for a point outside the habitat.
 
-Fields are stored on the straight pieces that join each cell's nodes, cell after cell. The pieces
-therefore give the nodes of each cell back, and with them its polynomial: nothing is lost to a
-linear interpolation. Nothing here is collective.
+Each point is evaluated with the polynomial of its own cell, so nothing is lost to a linear
+interpolation. Nothing here is collective.
 """
 
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from epifem.arrays import Floats, Indices, Mask
 from epifem.fem.space.element import element
 from epifem.fem.space.probes import CORRECTIONS, CURVED_SLACK, STRAIGHT_SLACK
 from epifem.fem.space.space import Space
+from epifem.fem.space.stored import StoredCells, clamped
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.points import share_along
 
@@ -25,9 +25,6 @@ from epifem.points import share_along
 _BATCH = 50_000
 # Lengths below this share of the largest coordinate are taken for rounding.
 _ROUNDING = 1e-12
-# The first inner node of a cubic segment is at 0.28 of its length, or at 0.29 on a triangle's side.
-# In a row of three equal linear cells it would be at a third.
-_CUBIC_INNER_NODE = 0.31
 # A curved cell strays from the straight one by at most this many times as much as its nodes do.
 _BULGE = 2.0
 _EDGE_MIDDLES = np.array([[0.5, 0.5], [0.0, 0.5], [0.5, 0.0]])  # of the reference triangle
@@ -46,24 +43,14 @@ class Evaluation:
 
 
 class Interpolant:
-    """The cells of a stored field, which are triangles, or segments of a line or of a road.
+    """The basis functions on some stored `cells`, with a tree of their boxes to find them by."""
 
-    Args:
-        points: The place (x, y) of each node. On a line, y is 0.
-        pieces: The nodes of each straight piece (rows), in the order of `Space.pieces`.
-        may_be_cubic: Whether the pieces may be those of cubic cells. If they do not fit that
-            pattern, each piece is a linear cell.
-    """
-
-    def __init__(self, points: Floats, pieces: Indices, may_be_cubic: bool) -> None:
-        self._points = points
-        self._dimension = pieces.shape[1] - 1
-        cubic = _cubic_cells(points, pieces) if may_be_cubic else None
-        self._degree = 1 if cubic is None else 3
-        self._nodes = pieces if cubic is None else cubic
-        self._element = element(self._dimension, self._degree)
-        self._places = points[self._nodes]  # by cell, node and axis
-        self._corners = self._places[:, : self._dimension + 1]
+    def __init__(self, cells: StoredCells) -> None:
+        points = self._points = cells.points
+        self._dimension, self._degree, self._nodes = cells.dimension, cells.degree, cells.nodes
+        self._element = element(cells.dimension, cells.degree)
+        self._places = points[cells.nodes]  # by cell, node and axis
+        self._corners = cells.corners
         bulges = self._bulges()
         self._is_curved = bulges > _ROUNDING * np.abs(points).max()
         slack = CURVED_SLACK if self._is_curved.any() else STRAIGHT_SLACK
@@ -127,7 +114,7 @@ class Interpolant:
         """
         corners = self._corners[cells]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-        reference = _clamped(np.linalg.solve(edges, (targets - corners[:, 0])[..., None])[..., 0])
+        reference = clamped(np.linalg.solve(edges, (targets - corners[:, 0])[..., None])[..., 0])
         unsettled = np.flatnonzero(self._is_curved[cells])
         for _ in range(CORRECTIONS):
             if not len(unsettled):
@@ -136,33 +123,10 @@ class Interpolant:
             shapes = self._element.ufl.basix_element.tabulate(1, before)[..., 0]
             mapped = np.einsum("dpn,pna->pad", shapes, self._places[cells[unsettled]])
             misses = targets[unsettled, :, None] - mapped[..., :1]
-            after = _clamped(before + np.linalg.solve(mapped[..., 1:], misses)[..., 0])
+            after = clamped(before + np.linalg.solve(mapped[..., 1:], misses)[..., 0])
             reference[unsettled] = after
             unsettled = unsettled[np.abs(after - before).max(axis=1) > _ROUNDING]
         return self._element.basis(reference)
-
-
-def _cubic_cells(points: Floats, pieces: Indices) -> Indices | None:
-    """Return the nodes of each cubic cell (rows) that `pieces` tile, or None if they tile none."""
-    dimension = pieces.shape[1] - 1
-    pattern = element(dimension, 3).pieces
-    if len(pieces) % len(pattern):
-        return None
-    by_cell = pieces.reshape(-1, pattern.size)
-    nodes = by_cell[:, np.unique(pattern, return_index=True)[1]]
-    if not np.array_equal(nodes[:, pattern.ravel()], by_cell):
-        return None
-    if dimension == 1:
-        shares = share_along(points[nodes[:, 2]], points[nodes[:, :2]])
-        if np.median(shares) > _CUBIC_INNER_NODE:
-            return None
-    return nodes
-
-
-def _clamped(reference: Floats) -> Floats:
-    """Bring points into the reference triangle, by dropping negative barycentric coordinates."""
-    barycentric = np.maximum(np.column_stack([1 - reference.sum(axis=1), reference]), 0)
-    return np.asarray(barycentric[:, 1:] / barycentric.sum(axis=1, keepdims=True))
 
 
 def _joined_points(places: Floats) -> tuple[Floats, Indices]:

@@ -75,6 +75,8 @@ def _of_columns(results: Results, name: str) -> pd.DataFrame:
     table = pd.DataFrame(dict(results.tables[name]))
     if results.calendar.start and "t" in table and "date" not in table:
         table["date"] = results.dates(table["t"])
+    elif results.calendar.start and "region" in table and "end" in table:
+        table["start_date"], table["date"] = map(results.dates, (table["start"], table["end"]))
     return table
 
 

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from epifem.analyses.frames import Frames
 from epifem.arrays import Floats
 from epifem.ceilings import MAX_GRID_VALUES, MAX_SAMPLES
 from epifem.errors import StudyError
-from epifem.fem.space.interpolant import Interpolant
 from epifem.output.access.point_values import require_fields, time_number
-from epifem.output.report.frames import Frames
 from epifem.output.report.results import Results
 from epifem.points import box_around
 
@@ -49,11 +48,11 @@ def dataset(results: Results, resolution: float | None, t: Any) -> xr.Dataset:
 
     variables: dict[str, Any] = {
         name: (("t", *space), values.reshape(-1, *shape))
-        for name, values in _on_grid(results, frames, numbers, grid).items()
+        for name, values in _on_grid(frames, numbers, grid).items()
     }
     for name, overlay in results.series.items():  # such as the times of arrival
         if name in overlay.last.values and overlay.last.dimension == dimension:
-            values = _on_grid(results, overlay, [0], grid)[name]
+            values = _on_grid(overlay, [0], grid)[name]
             variables.setdefault(name, (space, values.reshape(shape)))
     coordinates = _coordinates(results, axes, [frames.times[k] for k in numbers], grid)
     # A compartment may have the name of a coordinate, such as "lat", and then keeps it.
@@ -88,16 +87,14 @@ def _axes(box: Floats, resolution: float, maps: int) -> dict[str, Floats]:
     }
 
 
-def _on_grid(
-    results: Results, frames: Frames, numbers: Sequence[int], grid: Floats
-) -> dict[str, Floats]:
+def _on_grid(frames: Frames, numbers: Sequence[int], grid: Floats) -> dict[str, Floats]:
     """Return each field by time and pixel. The pixels are located anew if the land has moved."""
     centres = grid.reshape(-1, 2)
     values = {name: np.empty((len(numbers), len(centres))) for name in frames.last.values}
     located = np.empty(0)
     for row, frame in enumerate(map(frames.read, numbers)):
         if not np.array_equal(frame.points, located):
-            evaluation = Interpolant(frame.points, frame.cells, results.may_be_cubic).at(centres)
+            evaluation = frame.interpolant().at(centres)
             located = frame.points
         for name in values:
             values[name][row] = evaluation(frame.values[name])

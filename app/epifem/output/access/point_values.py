@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from epifem.analyses.frames import Frame, Frames
 from epifem.arrays import Floats
 from epifem.ceilings import MAX_SAMPLES
 from epifem.data.calendar import as_moment
 from epifem.errors import StudyError, suggestion
-from epifem.fem.space.interpolant import Interpolant
-from epifem.output.report.frames import Frame, Frames
 from epifem.output.report.results import Results
 
 # A time is an output time if it is this close, as a share of the last. It forgives rounding alone.
@@ -33,12 +32,10 @@ def sample(results: Results, name: str, points: Any, t: Any, lon: Any, lat: Any)
 
 def values_at(results: Results, frame: Frame, name: str, places: Floats) -> Floats:
     """Return a field of one `frame` of some `results` at `places` (x, y), or NaN outside."""
-    pieces = frame.cells
-    if frame.dimension < results.series["fields"].last.dimension:
-        pieces = frame.segments(name)  # since it has no value on the other roads
-    if not len(pieces):
+    is_road = frame.dimension < results.series["fields"].last.dimension
+    if is_road and not len(frame.segments(name)):
         return np.full(len(places), np.nan)
-    return Interpolant(frame.points, pieces, results.may_be_cubic).at(places)(frame.values[name])
+    return frame.interpolant(name if is_road else None).at(places)(frame.values[name])
 
 
 def as_function(results: Results, name: str) -> Any:
@@ -50,7 +47,7 @@ def as_function(results: Results, name: str) -> Any:
             "These stored results have the habitat only as it has grown, so `field` cannot give "
             "a function on the reference habitat. Use `sample` or `to_xarray`."
         )
-    cells = Interpolant(reference.points, reference.cells, results.may_be_cubic)
+    cells = reference.interpolant()
     space = cells.space()
     nodes = np.pad(space.points, ((0, 0), (0, 2 - space.dimension)))
     if results.moves:  # each node is looked up where the land has carried it

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
+from epifem.analyses.frames import Frame, Frames, held_frames
 from epifem.ceilings import MAX_PICKLED_VALUES
 from epifem.errors import StudyError
 from epifem.output.folder.stamps import FolderStamp
-from epifem.output.report.frames import Frame, Frames, held_frames
 from epifem.output.report.results import Results, read_results
 
 
@@ -19,7 +19,7 @@ def _guarded(results: Results, stamp: FolderStamp) -> Results:
         def read(number: int) -> Frame:
             if not stamp.is_current:
                 raise StudyError(
-                    f"{stamp.folder}: has been replaced or moved since it was opened. Open it again."
+                    f"{stamp.folder}: has changed or moved since it was opened. Open it again."
                 )
             return frames.read(number)
 

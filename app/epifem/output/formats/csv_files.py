@@ -30,12 +30,27 @@ def date_cell(study: Study, t: float) -> dict[str, str]:
     return {"date": calendar.written(t, study.output.has_clock)} if calendar.start else {}
 
 
+def rows_of(columns: Columns) -> Iterator[list[Any]]:
+    """Yield the rows of some `columns`, with their text made safe for a spreadsheet."""
+    for row in zip(*(values.tolist() for values in columns.values()), strict=True):
+        yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+
+
+def as_text(text: str) -> str:
+    """Put an apostrophe before some `text` that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def write_table(folder: Folder, name: str, columns: Columns) -> None:
     """Write some `columns` in a `folder`, as the CSV file of that `name`. Collective."""
 
     def write() -> None:
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows]))
+        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows_of(columns)]))
 
     on_root(folder.comm, write)
 
@@ -56,8 +71,8 @@ def flat_row(row: Mapping[str, Any]) -> dict[str, Any]:
 
 def _spelled(cell: Any) -> Any:
     """Return a cell as CSV has it, in which no text can be taken for a formula."""
-    if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
-        return f"'{cell}"
+    if isinstance(cell, str):
+        return as_text(cell)
     return str(cell).lower() if isinstance(cell, bool) else cell
 
 

@@ -3,7 +3,7 @@
 import csv
 import json
 import tomllib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epifem.analyses.comparison import scenario_folder
+from epifem.analyses.frames import Frames, read_frames
 from epifem.analyses.products import Columns
 from epifem.data.calendar import Calendar
 from epifem.errors import StudyError
@@ -29,8 +30,8 @@ from epifem.output.declaration import (
 from epifem.output.folder.contents import SCENARIO_FOLDERS, STUDY, SUMMARY, read_text
 from epifem.output.folder.folder import FORMAT
 from epifem.output.folder.resume import require_format
+from epifem.output.formats.csv_files import from_text
 from epifem.output.formats.map_layers import MapLayers, read_map_layers
-from epifem.output.report.frames import Frames, read_frames
 from epifem.study.dating import calendar_of
 
 if TYPE_CHECKING:
@@ -86,19 +87,15 @@ class Results:
         return Plane(*self.summary["map"]["center"])
 
     @property
-    def may_be_cubic(self) -> bool:
-        """Whether the elements may be cubic, as they are unless the study says otherwise."""
-        return bool(self.study.get("solver", {}).get("degree") != 1)
-
-    @property
     def calendar(self) -> Calendar:
         """The study's calendar."""
         return calendar_of(self.study, lambda key, problem: StudyError(f"{dotted(key)} {problem}"))
 
     def dates(self, times: Iterable[float]) -> Any:
         """Return the NumPy dates of some `times`. The calendar must have a start."""
-        moments = map(self.calendar.moment_of, times)
-        return np.array([moment.replace(tzinfo=None) for moment in moments], "datetime64[s]")
+        distinct, numbers = np.unique(list(times), return_inverse=True)
+        moments = map(self.calendar.moment_of, distinct.tolist())
+        return np.array([m.replace(tzinfo=None) for m in moments], "datetime64[s]")[numbers]
 
 
 def outline_of(command: str) -> Outline:
@@ -126,9 +123,7 @@ def read_results(folder: Path) -> Results:
     for product in command.products:
         if isinstance(product, TableProduct):
             path = folder / f"{product.name}.csv"
-            if columns := _read_table(
-                path, product.columns, is_finished, "start" in study.get("time", {})
-            ):
+            if columns := _read_table(path, product, is_finished, "start" in study.get("time", {})):
                 tables[product.name] = columns
         elif isinstance(product, MeshProduct):
             mesh = _read_mesh(folder / "mesh.msh")
@@ -180,9 +175,7 @@ def _unfinished_command(folder: Path) -> str | None:
     return None
 
 
-def _read_table(
-    path: Path, required: Collection[str], is_finished: bool, is_dated: bool
-) -> Columns:
+def _read_table(path: Path, product: TableProduct, is_finished: bool, is_dated: bool) -> Columns:
     """Read a CSV file's columns, which a spreadsheet may have padded. A missing file has none."""
     if not path.is_file():
         return {}
@@ -195,11 +188,19 @@ def _read_table(
             return {}
         if is_dated and "date" in rows[0]:
             rows = [row[: rows[0].index("date")] for row in rows]
-        values = np.array([[float(cell or "nan") for cell in row] for row in rows[1:]])
-        columns = {name: column for name, column in zip(rows[0], values.T, strict=True) if name}
+        columns = {
+            name: np.array(
+                [
+                    from_text(cell) if name in product.texts else float(cell or "nan")
+                    for cell in cells
+                ]
+            )
+            for name, *cells in zip(*rows, strict=True)
+            if name
+        }
     except (ValueError, csv.Error):
         raise _damaged(path) from None
-    if any(name not in columns for name in required):
+    if any(name not in columns for name in product.columns):
         raise _damaged(path)
     return columns
 

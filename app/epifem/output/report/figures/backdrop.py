@@ -36,7 +36,7 @@ _EDGE_POINTS = 101  # at which degrees are computed along a side of a map
 
 @dataclass(frozen=True, eq=False)
 class DrawnLayer:
-    """A layer's `name`, its `lines` as one path that NaNs break, its `points`, and their `style`."""
+    """A layer's `name`, its `lines` as one path that NaNs break, its `points`, and a `style`."""
 
     name: str
     lines: Floats

@@ -14,14 +14,14 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from epifem.arrays import Floats, Indices
-from epifem.fem.space.interpolant import Evaluation, Interpolant
+from epifem.analyses.frames import Frame
+from epifem.arrays import Floats
+from epifem.fem.space.interpolant import Evaluation
 from epifem.output.report.figures import maps
 from epifem.output.report.figures.backdrop import Backdrop, backdrop_of
 from epifem.output.report.figures.curves import hide_rounding, legend
 from epifem.output.report.figures.fields import field_names, infected_first
 from epifem.output.report.figures.time_axes import when
-from epifem.output.report.frames import Frame
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import COLOURS, PAGE_WIDTH, Chart, chart, label
@@ -30,7 +30,7 @@ from epifem.study.scenarios import BASELINE
 type Panel = tuple[str, float]  # a scenario, and a time at which it is shown
 
 _STAGES = 3  # the times of a run that are shown side by side; more make each map smaller
-_MOST_ROWS = 4  # of maps in one figure, so that it fits a page
+MOST_MAPS = 12  # in one figure, so that it fits a page
 _MOST_FIELDS = 8  # each takes a few seconds to draw, and each scenario's own report has them all
 _PIXELS = 1.5e5  # of a map: more are sharper, and take longer to evaluate
 _PLACES = 601  # of a curve along a line
@@ -51,6 +51,12 @@ def scenario_style(number: int) -> dict[str, Any]:
     }
 
 
+def difference_colours(reach: float, peak: float) -> ScalarMappable:
+    """Return a scale for differences of up to some `reach`, in a quantity with some `peak`."""
+    limit = np.nanmax([reach, _LEAST_DIFFERENCE * peak, 0.0]) or 1.0
+    return ScalarMappable(Normalize(-limit, limit), _DIFFERENCES)
+
+
 def field_pictures(results: Results, numbers: Mapping[str, int]) -> Iterator[Picture]:
     """Yield the pictures of the fields in a comparison's `results`, whose rows have `numbers`."""
     scenarios = {name: r for name, r in results.scenarios.items() if "fields" in r.series}
@@ -68,7 +74,7 @@ def field_pictures(results: Results, numbers: Mapping[str, int]) -> Iterator[Pic
                 caption += " Below is its difference from the baseline."
             yield Picture(f"profiles-{name}", caption, partial(fields.profiles, name, numbers))
             continue
-        per_figure = _MOST_ROWS if fields.is_course else 3 * _MOST_ROWS
+        per_figure = MOST_MAPS // _STAGES if fields.is_course else MOST_MAPS
         for group in itertools.batched(fields.having(name), per_figure):
             caption = f"{name} in each scenario, on one scale of colour."
             yield Picture(
@@ -134,8 +140,8 @@ class ComparedFields:
         """Return the maps of a field minus the baseline's, for a `group` of scenarios."""
         scenes = {p: self._difference(p, name) for p in self._panels(self.differing(name))}
         peak = max(np.abs(self._scene(p).ranges[name]).max() for p in self._panels([BASELINE]))
-        reach = np.nanmax([_LEAST_DIFFERENCE * peak, *(s.ranges[name][1] for s in scenes.values())])
-        colours = ScalarMappable(Normalize(-(reach or 1), reach or 1), _DIFFERENCES)
+        reach = np.fmax.reduce([scene.ranges[name][1] for scene in scenes.values()])
+        colours = difference_colours(reach, peak)
         return self._figure(scenes, name, group, colours, f"Change in {label(name)}")
 
     def profiles(self, name: str, numbers: Mapping[str, int]) -> Chart:
@@ -150,9 +156,7 @@ class ComparedFields:
             curves = {}
             for scenario in having:
                 frame = self._frame((scenario, self._times[scenario][column]), "fields")
-                curves[scenario] = self._at(scenario, frame, frame.cells, places)(
-                    frame.values[name]
-                )
+                curves[scenario] = frame.interpolant().at(places)(frame.values[name])
                 style = scenario_style(numbers[scenario])
                 upper.plot(x, curves[scenario], label=label(scenario), **style)
                 if differing and scenario in (BASELINE, *differing):
@@ -175,9 +179,6 @@ class ComparedFields:
 
     def _frame(self, panel: Panel, series: str) -> Frame:
         return self._scenarios[panel[0]].series[series].nearest(panel[1])
-
-    def _at(self, scenario: str, frame: Frame, pieces: Indices, places: Floats) -> Evaluation:
-        return Interpolant(frame.points, pieces, self._scenarios[scenario].may_be_cubic).at(places)
 
     @cached_property
     def _corners(self) -> Floats:
@@ -212,7 +213,7 @@ class ComparedFields:
         roads = self._frame(panel, "roads") if "roads" in inner.series else None
         centres = maps.pixel_centres(self._window, _PIXELS)
         if not (self._located and _has_same_mesh(frame, self._located[0])):
-            self._located = frame, self._at(panel[0], frame, frame.cells, centres.reshape(-1, 2))
+            self._located = frame, frame.interpolant().at(centres.reshape(-1, 2))
         evaluation, shape = self._located[1], centres.shape[:2]
         pixels = {name: evaluation(nodal).reshape(shape) for name, nodal in frame.values.items()}
         nodal = {**(roads.values if roads else {}), **frame.values}
@@ -230,7 +231,7 @@ class ComparedFields:
             assert scene.roads
             change = np.full(len(scene.roads.points), np.nan)
             if (before := baseline.roads) and name in before.values:
-                along = self._at(BASELINE, before, before.segments(name), scene.roads.points)
+                along = before.interpolant(name).at(scene.roads.points)
                 change = scene.roads.values[name] - along(before.values[name])
             scene = replace(scene, roads=replace(scene.roads, values={name: change}))
         reach = np.fmax.reduce(np.abs(change), axis=None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from epifem.arrays import Floats
 from epifem.output.report.figures.compared_fields import field_pictures, scenario_style
+from epifem.output.report.figures.compared_regions import main_quantity, region_maps
 from epifem.output.report.figures.curves import hide_rounding, legend
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
@@ -57,6 +58,30 @@ def comparison_pictures(
             draw = partial(_overlaid, differences, x_label, numbers)
             yield Picture("totals-difference", caption, draw)
     yield from field_pictures(results, numbers)
+    yield from region_maps(results)
+    if (quantity := main_quantity(results)) and (curves := _region_curves(results, *quantity)):
+        kind, name = quantity
+        caption = f"The total of {name}" if kind == "totals" else f"{name} in each output interval"
+        caption += f", in up to {_MOST_PANELS} regions that have the most, in each scenario."
+        yield Picture("regions", caption, partial(_overlaid, curves, "$t$", numbers))
+
+
+def _region_curves(results: Results, kind: str, name: str) -> Panels:
+    """Return a panel for each of the regions with the most of a column of regions.csv."""
+    curves: dict[str, dict[str, Curve]] = {}
+    for scenario, inner in results.scenarios.items():
+        table = inner.tables.get("regions", {})
+        if name not in table:
+            continue
+        # What an interval adds is drawn at its middle.
+        times = table["end"] if kind == "totals" else (table["start"] + table["end"]) / 2
+        regions = list(dict.fromkeys(map(str, table["region"])))
+        for number, region in enumerate(regions):
+            rows = slice(number, None, len(regions))
+            curves.setdefault(region, {})[scenario] = (times[rows], table[name][rows])
+    ranked = sorted(curves, key=lambda region: -max(y.sum() for _, y in curves[region].values()))
+    what = f"Total {label(name)}" if kind == "totals" else f"{label(name)} per interval"
+    return {f"{label(region)}\n{what}": curves[region] for region in ranked[:_MOST_PANELS]}
 
 
 def _curves(results: Results, table: str, first: str) -> Panels:
