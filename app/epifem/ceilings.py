@@ -29,6 +29,12 @@ MAX_POINTS = 1_000_000  # of a sweep
 MAX_REGIONS = 20_000  # in the layer of output.regions
 MAX_CONDITIONS = 200  # in output.regions, and formulas in output.maps
 MAX_REGION_ROWS = 5_000_000  # regions times output times
+MAX_SCENARIOS = 200  # in a comparison
+
+# What Python asks of a result.
+MAX_SAMPLES = 10_000_000  # points of one `sample`, or pixels of `to_xarray`
+MAX_GRID_VALUES = 250_000_000  # of `to_xarray`, over all fields and times
+MAX_PICKLED_VALUES = 250_000_000  # in the fields of a result that is pickled
 
 # Data.
 MAX_PLACES = 1_000_000  # rows in a CSV file of points

@@ -1,10 +1,11 @@
 """Fields on a mesh at a series of times, as plain arrays that one rank holds whole."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,6 +16,9 @@ from epifem.arrays import Floats, Indices
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.points import box_around
+
+if TYPE_CHECKING:
+    from epifem.fem.space.interpolant import Interpolant
 
 # Two edges are one if their midpoints are this close, relative to the largest coordinate. It must
 # exceed the rounding by which two ranks differ, and be far below the size of a cell.
@@ -66,6 +70,14 @@ class Frame:
     def segments(self, name: str) -> Indices:
         """Return the cells at all of whose points the field `name` is defined."""
         return self.cells[np.isfinite(self.values[name][self.cells]).all(axis=1)]
+
+    def interpolant(self, on_road: str | None = None) -> "Interpolant":
+        """Return what evaluates its fields at points. For roads, name the field that is wanted."""
+        from epifem.fem.space.interpolant import Interpolant  # late, since SciPy is slow to import
+        from epifem.fem.space.stored import StoredCells
+
+        pieces = self.segments(on_road) if on_road else self.cells
+        return Interpolant(StoredCells.of(self.points, pieces, is_road=bool(on_road)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +133,24 @@ def joined(parts: Sequence[Frame]) -> Frame:
     )
 
 
+def _sharing_mesh(frame: Frame, earlier: Sequence[Frame]) -> Frame:
+    """Return a frame that shares its points and cells with the last earlier one, where it can."""
+    points, cells = frame.points, frame.cells
+    if earlier and np.array_equal(points, earlier[-1].points):
+        points = earlier[-1].points
+    if earlier and np.array_equal(cells, earlier[-1].cells):
+        cells = earlier[-1].cells
+    return Frame(frame.t, points, cells, dict(frame.values))
+
+
+def held_frames(frames: Iterable[Frame]) -> Frames:
+    """Return a series that holds some `frames` in memory, and so can be pickled."""
+    held: list[Frame] = []
+    for frame in frames:
+        held.append(_sharing_mesh(frame, held))
+    return Frames([frame.t for frame in held], held.__getitem__)
+
+
 def gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
     """Gather fields at some times into the series "fields" and any others. Collective."""
     space = course[-1].space
@@ -129,7 +159,8 @@ def gathered_series(course: Sequence[Fields]) -> dict[str, Frames]:
     for fields in course:
         for name, (points, values) in layout.parts(fields).items():
             local_frame = Frame(fields.t, points, layout.cells[name], values)
-            frames[name].append(joined(space.comm.allgather(local_frame)))
+            frame = joined(space.comm.allgather(local_frame))
+            frames[name].append(_sharing_mesh(frame, frames[name]))
         if fields.edge is not None:
             edge = Frame(fields.t, *loose_cells(fields.edge), {})
             frames.setdefault("edge", []).append(joined(space.comm.allgather(edge)))

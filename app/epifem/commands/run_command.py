@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from epifem.commands import flags
 from epifem.commands.by_region import REGION_OUTLINES, region_blocks, regions_table
 from epifem.commands.summaries import (
+    at_probes,
     error_estimate,
     extent,
     few,
@@ -118,12 +119,12 @@ def _sweepable() -> "Sweepable":
 
 
 def _summary(result: "RunResult", invocation: Invocation) -> str:
-    extremes = {"lowest ever": result.minimum, "highest ever": result.maximum}
+    extremes = {"lowest density": result.minimum, "highest density": result.maximum}
     front = f"Front: position {rounded(result.front_position)}, speed {rounded(result.front_speed)}"
     return lines(
         invocation.study.title,
         f"At t = {result.t:g}:",
-        table({"total": result.totals, **few(result.probes), **extremes}),
+        table({"total": result.totals, **at_probes(result.probes), **extremes}),
         table({"integral": result.integrals, "over time": result.cumulative}),
         table({"arrival": few(result.arrivals or {})}),
         unprinted(result.probes, "probes"),
@@ -218,6 +219,7 @@ RUN = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.simulation.run:RunResult",
     products=(
         TableProduct("totals", ("t", "rho"), is_streamed=True),
         TableProduct("probes", ("t",), is_streamed=True),
@@ -238,7 +240,11 @@ RUN = Command(
             "front_speed": "Front speed",
         },
         tables={
-            "Compartment": {"totals": "Total", "minimum": "Lowest ever", "maximum": "Highest ever"},
+            "Compartment": {
+                "totals": "Total",
+                "minimum": "Lowest density ever",
+                "maximum": "Highest density ever",
+            },
             "Integral": {"integrals": "Value", "cumulative": "Over time"},
             "Probe": {"arrivals": "Time of arrival"},
             "Extent": {"habitat": "Habitat", "range": "Range"},

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from epifem.commands import flags
 from epifem.commands.by_region import REGION_OUTLINES, region_blocks, regions_table
 from epifem.commands.summaries import (
+    at_probes,
     error_estimate,
     extent,
-    few,
     lines,
     table,
     unprinted,
@@ -90,7 +90,7 @@ def _summary(result: "SteadyResult", invocation: Invocation) -> str:
     return lines(
         study.title,
         f"{which} periodic orbit, at t = 0:" if is_orbit else f"{which} steady state:",
-        table({"total": result.totals, **means, **few(result.probes)}),
+        table({"total": result.totals, **means, **at_probes(result.probes)}),
         table({"integral": result.integrals}),
         unprinted(result.probes, "probes"),
         regions_table(result.regions),
@@ -127,6 +127,7 @@ STEADY = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.long_run.steady:SteadyResult",
     products=(FieldsProduct(), REGION_OUTLINES),
     outline=Outline(
         labels={

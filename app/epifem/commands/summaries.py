@@ -10,8 +10,12 @@ def lines(*parts: str) -> str:
     return "\n".join(part for part in parts if part)
 
 
-def rounded(value: float | None) -> str:
-    """Write a `value` to six significant digits, or "none"."""
+def rounded(value: float | str | None) -> str:
+    """Write a `value` to six significant digits, or "none". A word stays as it is."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
     return "none" if value is None else f"{value:.6g}"
 
 
@@ -37,6 +41,11 @@ def table(columns: Mapping[str, Mapping[str, float | None]], corner: str = "") -
 def few[T](named: Mapping[str, T]) -> Mapping[str, T]:
     """Return some `named` values if they are few enough to print, or else none."""
     return named if len(named) <= _MOST_PRINTED else {}
+
+
+def at_probes[T](probes: Mapping[str, T]) -> dict[str, T]:
+    """Return the densities at some `probes` under their headings, if they are few enough."""
+    return {f"density at {name}": values for name, values in few(probes).items()}
 
 
 def unprinted(named: Mapping[str, object] | None, what: str) -> str:

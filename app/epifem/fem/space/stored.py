@@ -64,11 +64,11 @@ class StoredCells:
         """
         cells = self._nearest_cells(points)
         places, inverses = self.points[self.nodes[cells]], self._inverses[cells]
-        reference = _clamped(np.einsum("px,pxr->pr", points - self._corners[cells, 0], inverses))
+        reference = clamped(np.einsum("px,pxr->pr", points - self.corners[cells, 0], inverses))
         for _ in range(_CORRECTIONS):
             basis, last = self._basis(reference), reference
             miss = points - np.einsum("pn,pnx->px", basis, places)
-            reference = _clamped(reference + np.einsum("px,pxr->pr", miss, inverses))
+            reference = clamped(reference + np.einsum("px,pxr->pr", miss, inverses))
             if np.allclose(reference, last, rtol=0, atol=_FOUND):
                 break
         return self.nodes[cells], basis
@@ -103,19 +103,20 @@ class StoredCells:
         return np.asarray(distances / distances[-1])
 
     @cached_property
-    def _corners(self) -> Floats:
+    def corners(self) -> Floats:
+        """The vertices of each cell, by cell, vertex and axis."""
         vertices = self.nodes[:, [0, -1]] if self.is_road else self.nodes[:, : self.dimension + 1]
         return np.asarray(self.points[vertices])
 
     @cached_property
     def _inverses(self) -> Floats:
         """The maps from the plane to the reference cell, if the cells were straight."""
-        return np.asarray(np.linalg.pinv(self._corners[:, 1:] - self._corners[:, :1]))
+        return np.asarray(np.linalg.pinv(self.corners[:, 1:] - self.corners[:, :1]))
 
     @cached_property
     def _tree(self) -> Any:
         make = shapely.linestrings if self.dimension == 1 else shapely.polygons
-        return shapely.STRtree(make(self._corners))
+        return shapely.STRtree(make(self.corners))
 
     def _nearest_cells(self, points: Floats) -> Indices:
         """Find a cell that holds each of some `points`, or else, more slowly, the nearest."""
@@ -135,8 +136,8 @@ class StoredCells:
 
     def _has_nodes_in_place(self) -> bool:
         """Tell whether the nodes of a typical cell lie where the element has them."""
-        spans = self._corners[:, 1:] - self._corners[:, :1]
-        expected = self._corners[:, :1] + self._reference_nodes @ spans
+        spans = self.corners[:, 1:] - self.corners[:, :1]
+        expected = self.corners[:, :1] + self._reference_nodes @ spans
         misses = np.linalg.norm(self.points[self.nodes] - expected, axis=2).max(axis=1)
         is_near = np.median(misses / np.linalg.norm(spans[:, 0], axis=1)) < _SAME_NODES
         return self.dimension == 2 or bool(is_near)  # triangles never fit together by chance
@@ -161,7 +162,7 @@ def _pieces(dimension: int, is_road: bool) -> Indices:
     return np.array([(0, 1), (1, 2), (2, 3)]) if is_road else element(dimension, 3).pieces
 
 
-def _clamped(reference: Floats) -> Floats:
+def clamped(reference: Floats) -> Floats:
     """Bring points into the reference cell, by dropping their negative barycentric coordinates."""
     barycentric = np.maximum(np.column_stack([1 - reference.sum(axis=1), reference]), 0)
     return np.asarray(barycentric[:, 1:] / barycentric.sum(axis=1, keepdims=True))

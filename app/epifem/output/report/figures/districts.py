@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
+import shapely
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PatchCollection
 from matplotlib.colors import Normalize
@@ -11,12 +13,15 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from epifem.output.report.figures import curves, maps
+from epifem.output.report.figures.backdrop import Backdrop
 from epifem.output.report.figures.fields import infected_first
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import AMOUNTS, COLOURS, Chart, label, value_range
 
 _MOST_MAPS = 4  # more would bury the other figures of a report
+_MOST_NAMED = 12  # regions on a map; more names would hide it
+_TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
 
 
 def region_pictures(results: Results) -> Iterator[Picture]:
@@ -47,23 +52,41 @@ def region_pictures(results: Results) -> Iterator[Picture]:
         yield Picture("regions", f"{caption}.", partial(_curves, results, names, kind))
 
 
-def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
-    """Fill the outline of each region with the colour of its value, on a scale labelled `text`."""
+def regions_window(first: Results, *others: Results) -> maps.Window:
+    """Return the window around the regions of the `first` results and of any `others`."""
+    tables = [results.tables["region_outlines"] for results in (first, *others)]
+    corners = np.concatenate([np.column_stack([table["x"], table["y"]]) for table in tables])
+    return maps.window_around(corners, first.in_km, Backdrop(first.plane))
+
+
+def fill_regions(
+    axes: Axes, results: Results, values: Mapping[str, float], colours: ScalarMappable, edge: str
+) -> None:
+    """Fill each region of some `results` with the colour of its value, within an `edge` colour."""
     table = results.tables["region_outlines"]
     corners = np.column_stack([table["x"], table["y"]])
     starts = np.flatnonzero(np.diff(table["ring"], prepend=0))
     rings: dict[str, list[Path]] = {}
     for start, ring in zip(starts, np.split(corners, starts[1:]), strict=True):
         rings.setdefault(str(table["region"][start]), []).append(Path(ring, closed=True))
-    shown = [values[region] for region in rings]
-    colours = ScalarMappable(Normalize(*value_range([shown])), AMOUNTS)
-    figure, (axes,) = maps.map_panels(1, maps.window_around(corners, results.in_km), bars=False)
     patches = [PathPatch(Path.make_compound_path(*its_rings)) for its_rings in rings.values()]
-    fills = colours.to_rgba(np.array(shown))
+    fills = colours.to_rgba(np.array([values[region] for region in rings]))
     axes.add_collection(
-        PatchCollection(patches, facecolors=fills, edgecolors="white", linewidths=0.3),
-        autolim=False,
+        PatchCollection(patches, facecolors=fills, edgecolors=edge, linewidths=0.3), autolim=False
     )
+
+
+def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
+    """Draw a map of the regions' values, on a scale labelled `text`."""
+    shown = [values[str(region)] for region in set(results.tables["region_outlines"]["region"])]
+    colours = ScalarMappable(Normalize(*value_range([shown, [0.0]])), AMOUNTS)
+    figure, (axes,) = maps.map_panels(1, regions_window(results), bars=False)
+    fill_regions(axes, results, values, colours, "white")
+    if len(rings) <= _MOST_NAMED:
+        for region, its_rings in rings.items():
+            largest = max((shapely.Polygon(ring.vertices) for ring in its_rings), key=shapely.area)
+            (place,) = shapely.get_coordinates(largest.point_on_surface())
+            axes.annotate(label(region), place, ha="center", va="center", fontsize=8, bbox=_TAG)
     maps.colour_bar(figure, [axes], colours, text)
     return figure
 
