@@ -8,8 +8,9 @@ from epifem.analyses.simulation.watcher import Findings, Solve, Step, Watcher
 from epifem.arrays import Floats
 
 # A step in which a probe arrives is looked at in this many parts. More cost time, and place the
-# arrival better.
+# arrival better. The one-step method must solve for each, and gets the second number.
 _PARTS = 8
+_SOLVED_PARTS = 2
 
 
 def arrivals_watcher(solve: Solve) -> "Arrivals | None":
@@ -35,7 +36,9 @@ class Arrivals(Watcher):
         self._last = step.t, values
         if not (np.isnan(self._times) & (values >= level)).any():
             return
-        parts = _PARTS if stepper.interpolates and step.t > earlier_t else 1
+        parts = 1
+        if stepper.interpolates and step.t > earlier_t:
+            parts = _SOLVED_PARTS if stepper.is_one_step else _PARTS
         for t in np.linspace(earlier_t, step.t, parts + 1)[1:].tolist():
             is_end = t == step.t
             now = values if is_end else self._read(t, stepper.system.densities(t, stepper.at(t)))

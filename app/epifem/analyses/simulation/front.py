@@ -58,7 +58,8 @@ class FrontTracker(Watcher):
         self._region = system.space.regions[solve.gauges.roads[front.compartment]]
         self._neighbours = self._pairs_of_neighbours()
         self._first_time = stepper.t
-        self._previous = (stepper.t, self._values_at(stepper.t))
+        # The time and the values at the start of the last step that was seen, and at its end.
+        self._before = self._previous = (stepper.t, self._values_at(stepper.t))
 
         # These have a value for each of this rank's nodes.
         self._arrival = np.full(system.space.owned, np.nan)
@@ -73,7 +74,7 @@ class FrontTracker(Watcher):
         level = self._front.level
         previous_t, previous_values = self._previous
         values = self._tracked(step.t, step.densities).copy()  # a view would keep all the rows
-        self._previous = (step.t, values)
+        self._before, self._previous = self._previous, (step.t, values)
         duration = step.t - previous_t
         arriving = np.flatnonzero((values >= level) & np.isnan(self._arrival))
         shares = share_to_level(previous_values[arriving], values[arriving], level)
@@ -141,6 +142,20 @@ class FrontTracker(Watcher):
         """Return the compartment's densities at a time within the last step."""
         return self._tracked(t, self._system.densities(t, self._stepper.at(t))).copy()
 
+    def _sample_at(self, t: float) -> Floats:
+        """Do as `_values_at` does, but spare the one-step method the step to that time.
+
+        The values are then joined between the ends of the step, as they are for the arrivals.
+        """
+        (start, before), (end, after) = self._before, self._previous
+        if not self._stepper.is_one_step or end == start:
+            return self._values_at(t)
+        share = (t - start) / (end - start)
+        with np.errstate(all="ignore"):
+            exponential = before * (after / before) ** share
+        is_alike = np.minimum(before, after) > _LEAST_RATIO * np.maximum(before, after)
+        return np.where(is_alike, exponential, before + share * (after - before))
+
     def _find_origin(self, duration: float, values: Floats) -> None:
         """Begin the front if any node has arrived in a step of some `duration`. Collective."""
         space, comm = self._system.space, self._system.comm
@@ -163,7 +178,7 @@ class FrontTracker(Watcher):
             if not (is_reached(due, t) and stepper.has_passed(due)):
                 return
             sampled = due if stepper.interpolates else stepper.t
-            self._extend_reach(sampled, self._values_at(sampled))
+            self._extend_reach(sampled, self._sample_at(sampled))
             self._samples.append((sampled, self._reach if self._began <= sampled else math.nan))
 
     def _extend_reach(self, t: float, values: Floats) -> None:

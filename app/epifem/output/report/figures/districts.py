@@ -63,17 +63,23 @@ def fill_regions(
     axes: Axes, results: Results, values: Mapping[str, float], colours: ScalarMappable, edge: str
 ) -> None:
     """Fill each region of some `results` with the colour of its value, within an `edge` colour."""
+    rings = _rings(results)
+    patches = [PathPatch(Path.make_compound_path(*its_rings)) for its_rings in rings.values()]
+    fills = colours.to_rgba(np.array([values[region] for region in rings]))
+    axes.add_collection(
+        PatchCollection(patches, facecolors=fills, edgecolors=edge, linewidths=0.3), autolim=False
+    )
+
+
+def _rings(results: Results) -> dict[str, list[Path]]:
+    """Return the closed outlines of each region in some `results`."""
     table = results.tables["region_outlines"]
     corners = np.column_stack([table["x"], table["y"]])
     starts = np.flatnonzero(np.diff(table["ring"], prepend=0))
     rings: dict[str, list[Path]] = {}
     for start, ring in zip(starts, np.split(corners, starts[1:]), strict=True):
         rings.setdefault(str(table["region"][start]), []).append(Path(ring, closed=True))
-    patches = [PathPatch(Path.make_compound_path(*its_rings)) for its_rings in rings.values()]
-    fills = colours.to_rgba(np.array([values[region] for region in rings]))
-    axes.add_collection(
-        PatchCollection(patches, facecolors=fills, edgecolors=edge, linewidths=0.3), autolim=False
-    )
+    return rings
 
 
 def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
@@ -82,9 +88,9 @@ def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
     colours = ScalarMappable(Normalize(*value_range([shown, [0.0]])), AMOUNTS)
     figure, (axes,) = maps.map_panels(1, regions_window(results), bars=False)
     fill_regions(axes, results, values, colours, "white")
-    if len(rings) <= _MOST_NAMED:
-        for region, its_rings in rings.items():
-            largest = max((shapely.Polygon(ring.vertices) for ring in its_rings), key=shapely.area)
+    if len(shown) <= _MOST_NAMED:
+        for region, rings in _rings(results).items():
+            largest = max((shapely.Polygon(ring.vertices) for ring in rings), key=shapely.area)
             (place,) = shapely.get_coordinates(largest.point_on_surface())
             axes.annotate(label(region), place, ha="center", va="center", fontsize=8, bbox=_TAG)
     maps.colour_bar(figure, [axes], colours, text)
