@@ -17,7 +17,8 @@ UNEVEN_DISC = ("--set", "domain={shape='disc', radius=3}", "--set", "c=1 + cos(x
 DIAGRAMS = {
     "Treatment on a line": TREATMENT,
     "Rabies on a line": ("rabies", "--for", "m", "--between", "1", "6"),
-    "Uneven treatment on a disc": (*TREATMENT, *UNEVEN_DISC),
+    "Uneven treatment on a disc, with one fold": (*TREATMENT, *UNEVEN_DISC, "--set", "D=1"),
+    "The same with less diffusion, and three folds": (*TREATMENT, *UNEVEN_DISC),
 }
 OUTBREAKS = {
     "Rabies on a line": ("rabies",),
