@@ -79,7 +79,6 @@ def test_folder_has_the_rows_and_the_states_and_the_report_draws_them(treatment)
     assert [line.get_linestyle() for line in curves] == ["-", "--", "--", "-"]
 
 
-@slow
 def test_unstable_branch_is_found_although_it_joins_no_other_within_the_range():
     result = epifem.branch("sis_treatment", "beta", (1.2, 1.4))
     at_end = sorted((r["totals"]["I"] / 10, r["stable"]) for r in result.rows if r["value"] == 1.2)
@@ -96,7 +95,6 @@ def test_fold_of_bratus_problem_on_the_unit_square():
     assert_matches(fold["value"], (6.808124, 5e-7), result)
 
 
-@slow
 def test_branch_that_runs_off_to_infinity_is_given_up_with_a_warning():
     result = epifem.branch(bratu(INTERVAL), "p", (0, 4))
     z = brentq(lambda z: z * math.tanh(z) - 1, 1, 2, xtol=1e-14)

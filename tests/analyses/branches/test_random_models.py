@@ -44,7 +44,9 @@ def through_probes(row, name, factor):
     return " + ".join(terms)
 
 
-def check_agreement(made):
+@settings(max_examples=5)
+@given(models())
+def test_commands_agree(made):
     diagram = epifem.branch(made, "beta", (0.1, 6))
     (threshold,) = diagram.transcritical
     critical = epifem.critical(made, "beta", (0.1, 6)).value
@@ -64,16 +66,3 @@ def check_agreement(made):
     start = {f"initial.{name}": through_probes(row, name, 1.02) for name in "SI"}
     run = epifem.run(made.with_values({"beta": row["value"], "time.end": 120} | start))
     assert run.totals == pytest.approx(row["totals"], rel=1e-4)
-
-
-@settings(max_examples=3)
-@given(models())
-def test_commands_agree(made):
-    check_agreement(made)
-
-
-@pytest.mark.slow
-@settings(max_examples=6)
-@given(models())
-def test_commands_agree_on_more_models(made):
-    check_agreement(made)

@@ -192,7 +192,6 @@ def simulated_share(start, introductions, rng):
     return is_major.mean()
 
 
-@pytest.mark.slow
 def test_simulated_individuals_start_as_many_outbreaks():
     new = "(0.5 + 5*x^2)*(1 + 0.8*sin(pi*t))*I"
     compartments = {
