@@ -148,6 +148,7 @@ SPEED = Command(
     is_long_run=True,
     sweeping=Sweeping(
         _sweepable,
+        switches=("nonlinear",),
         headlines=("growth_rate", "speed", "decay_rate", "front_speed", "kind"),
         drawn={
             "growth_rate": "Growth rate",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from epifem.commands import flags
@@ -35,6 +36,7 @@ def sweep(
     of: str | None = None,
     *,
     at: float | None = None,
+    nonlinear: bool = False,
     out: Out = None,
     force: bool = False,
     resume: Out = None,
@@ -53,6 +55,7 @@ def sweep(
             leaves out keeps the study's value.
         of: The name of the command to repeat, such as "steady" or "run". The default is "r0".
         at: A time at which to freeze the habitat and the coefficients, in place of the long run.
+        nonlinear: With `of="speed"`, whether to find the real speed of each front too.
         out: A folder in which to write sweep.csv as the points are solved, and the summary.
         force: Whether to replace the results that are already in `out`.
         resume: The folder of an earlier sweep, which is continued. No other argument is needed.
@@ -80,6 +83,8 @@ def sweep(
     if resume is None:
         of = of or _DEFAULT_COMMAND
     recorded: dict[str, Any] = {"vary": values or None, "of": of, "at": at}
+    if nonlinear:
+        recorded["nonlinear"] = True
     job = prepare(
         SWEEP,
         study,
@@ -105,7 +110,12 @@ def sweep(
         assert swept.sweeping
         problem = Problem(job.study, job.comm, swept.is_long_run, asked["at"])
         done = journal.done if journal else ()
-        result = analysis(problem, asked["vary"], swept.name, swept.sweeping.load(), observe, done)
+        solve, result_class = swept.sweeping.load()
+        switches = {"nonlinear": True} if asked.get("nonlinear") else {}
+        if not switches.keys() <= set(swept.sweeping.switches):
+            raise StudyError(f"--nonlinear does not apply to {swept.name}. Add --of speed.")
+        sweepable = partial(solve, **switches), result_class
+        result = analysis(problem, asked["vary"], swept.name, sweepable, observe, done)
         return job.deliver(result)
 
 
@@ -199,6 +209,7 @@ SWEEP = Command(
         Flag("of", str, help_for_of, metavar="COMMAND"),
         flags.SET,
         flags.AT,
+        Flag("nonlinear", bool, "With --of speed, also find the real speed of each front."),
         flags.OUT,
         flags.FORCE,
         flags.RESUME,

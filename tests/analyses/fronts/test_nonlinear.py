@@ -133,3 +133,14 @@ def test_fronts_that_cannot_be_followed_are_refused(made, words):
 def test_rabies_is_pulled_on_two_ranks_although_its_edge_is_faint_and_slow():
     result = answer("speed", "rabies_wave", "--nonlinear", ranks=2)
     assert (result["kind"], result["front_speed"]) == ("pulled", result["speed"])
+
+
+def test_sweep_passes_the_switch_on_and_resumes_with_it(tmp_path):
+    made = scalar("u*(1 - u)*(u - a)", parameters={"a": 0.25})
+    result = epifem.sweep(made, {"a": [0.1, 0.4]}, "speed", nonlinear=True, out=tmp_path)
+    expected = [0.8 / math.sqrt(2), 0.2 / math.sqrt(2)]
+    assert [row["front_speed"] for row in result.rows] == pytest.approx(expected, rel=1e-3)
+    assert list(result.plot()) == ["sweep"]
+    assert [row["kind"] for row in epifem.sweep(resume=tmp_path).rows] == ["bistable"] * 2
+    with pytest.raises(epifem.StudyError, match="--nonlinear does not apply to r0"):
+        epifem.sweep(made, {"a": [0.1]}, nonlinear=True)

@@ -47,7 +47,7 @@ class Earlier:
             if value is None:
                 continue
             # They are compared as JSON, which is how the folder recorded them.
-            if json.dumps(value, default=str) != json.dumps(self.request[name]):
+            if json.dumps(value, default=str) != json.dumps(self.request.get(name)):
                 raise StudyError(f"{folder}: was swept with other values of --{name}. Remove it.")
         return self.request
 
