@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -111,3 +112,34 @@ def test_python_example_runs():
     done = command(program=["-c", blocks("docs/commands.md", "python")[0]])
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(4 / (1.05 * (9.8696044 / 4 + 1.01)))
+
+
+@pytest.fixture
+def island(tmp_path):
+    """A copy of the island's folder, whose studies have large cells so that they run quickly."""
+    folder = shutil.copytree(ROOT / "configs/island", tmp_path / "island")
+    burn_in = folder / "burn_in.toml"
+    burn_in.write_text(burn_in.read_text().replace("[domain]\n", "[domain]\nsize = 4\n"))
+    return folder
+
+
+@pytest.mark.slow
+def test_page_on_field_work_goes_from_a_burn_in_to_cases_by_district_and_month(island):
+    shown = tomllib.loads(blocks("docs/field-work.md", "toml")[0])
+    assert shown.items() <= tomllib.loads((island / "control.toml").read_text()).items()
+    for line in lines("docs/field-work.md"):
+        follow(line, island, may_warn=True)
+    assert len((island / "results/control-west/regions.csv").read_text().splitlines()) == 1 + 4 * 12
+
+
+@pytest.mark.slow
+def test_notebook_on_field_work_runs_and_its_districts_add_up(island, monkeypatch):
+    monkeypatch.chdir(island)
+    names = {}
+    for cell in json.loads((island / "control.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    cases, totals = names["cases"], names["scenarios"]["cumulative.cases"].tolist()
+    assert cases.shape == (12, 4)
+    assert cases.to_numpy().sum() == pytest.approx(totals[1], rel=1e-6)
+    assert max(totals[1:]) < 0.8 * totals[0]

@@ -65,7 +65,10 @@ def polygon_moments(space: Space, polygons: Shapes, road: str | None, land: Any)
     entries = [(polygon[is_whole], simplex[is_whole], np.ones((is_whole.sum(), nodes.shape[1])))]
     node_weights = space.element.side_weights if road else space.element.weights
     for some in samples:
-        basis = _basis_at(space, cells[some.simplex], nodes[some.simplex], some.points)
+        basis = _basis_at(space, cells[some.simplex], some.points)
+        if road:
+            sides = space.sides(space.regions[road].facets[some.simplex])[1]
+            basis = np.take_along_axis(basis, space.element.side_nodes[sides], axis=1)
         shares = basis / node_weights * (some.weights / sizes[some.simplex])[:, None]
         entries.append((some.polygon, some.simplex, shares))
     rows, of_simplex, shares = map(np.concatenate, zip(*entries, strict=True))
@@ -118,12 +121,19 @@ def _tiles(shapes: Shapes, dimension: int) -> tuple[Indices, Floats]:
     return owners[part], shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
 
 
-def _basis_at(space: Space, cells: Indices, nodes: Indices, points: Floats) -> Floats:
-    """Evaluate at each of some `points` the basis functions of some `nodes` of its cell."""
-    if not len(points):
-        return np.empty(nodes.shape)
-    vertices = space.cell_geometry[cells, :3]
-    spans = (vertices[:, 1:] - vertices[:, :1]).swapaxes(1, 2)
-    reference = np.linalg.solve(spans, (points - vertices[:, 0])[..., None])[..., 0]
-    in_cell = (space.cell_nodes[cells, None, :] == nodes[..., None]).argmax(axis=2)
-    return np.take_along_axis(space.element.basis(reference), in_cell, axis=1)
+def _basis_at(space: Space, cells: Indices, points: Floats) -> Floats:
+    """Evaluate at each of some `points` the basis functions of its cell, one of some `cells`."""
+    vertices = space.cell_geometry[:, :3]
+    inverses = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
+    reference = np.einsum("px,pxr->pr", points - vertices[cells, 0], inverses[cells])
+    # Basix takes far longer over so many points than the same polynomials do as monomials.
+    lattice = basix.create_lattice(CELLS[2], _DEGREE, basix.LatticeType.equispaced, True)
+    return _monomials(reference) @ np.linalg.solve(
+        _monomials(lattice), space.element.basis(lattice)
+    )
+
+
+def _monomials(points: Floats) -> Floats:
+    """Evaluate each monomial (columns) of at most the rule's degree at some `points`."""
+    x, y = (np.vander(coordinates, _DEGREE + 1, increasing=True) for coordinates in points.T)
+    return np.column_stack([x[:, [k]] * y[:, : _DEGREE + 1 - k] for k in range(_DEGREE + 1)])
