@@ -114,7 +114,8 @@ def _headlines(summary: Summary) -> dict[str, dict[str, Any]]:
             column[command.outline.labels[key]] = row.get(key)
         for key, label in command.sweeping.drawn.items():
             if isinstance(row.get(key), dict):
-                column |= {label.format(name): value for name, value in row[key].items()}
+                pattern = "Integral of {}" if key == "integrals" else label
+                column |= {pattern.format(name): value for name, value in row[key].items()}
     labels = dict.fromkeys(
         label for column in columns.values() for label, value in column.items() if value is not None
     )

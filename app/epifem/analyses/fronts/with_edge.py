@@ -49,7 +49,7 @@ def check_edge(study: Study, *, nonlinear: bool, wave_speed: float | None) -> No
         raise error(edge.key, "gives the speed of the edge, so there is none to compute. Give mu.")
     if nonlinear or wave_speed is not None:
         flag = "--nonlinear" if nonlinear else "--speed"
-        raise error(("range",), f"has one semi-wave, which is nonlinear already. Leave {flag} out.")
+        raise error(("range",), f"has a semi-wave, and no other front. Leave {flag} out.")
     if outside := [c.name for c in study.model.infected if c.name not in edge.confined]:
         raise error(
             ("range", "confined"),
@@ -109,6 +109,13 @@ def _equations(study: Study, edge: Range, line: Dispersion) -> SemiWaveEquations
             f"has {model.names[hosts[0]]}, which is not zero without the disease, so the edge does "
             f"not run into the disease-free state. {_RUN_INSTEAD}",
         )
+    for row in np.flatnonzero(~equations.diffuses).tolist():
+        if model.explicit(fluxes[row].diffusion).has(*model.state):
+            raise study.document.error(
+                ("compartments", model.names[row], "diffusion"),
+                "is zero without the disease but not with it, for which `speed` has no semi-wave. "
+                f"Add a little that is always there. Or else: {_RUN_INSTEAD}",
+            )
     return equations
 
 

@@ -111,15 +111,17 @@ def draw_layers(axes: Axes, backdrop: Backdrop, habitat: Floats) -> list[Artist]
         stretch = np.ptp(habitat, axis=0) / np.ptp(backdrop.box, axis=0)
         return np.asarray(habitat[0] + stretch * (points - backdrop.box[0]))
 
-    lines = [
-        Line2D(*carried(layer.lines).T, **layer.style | {"marker": ""}, zorder=1.8)
-        for layer in backdrop.layers
-    ]
-    points = [
-        Line2D(*carried(layer.points).T, **layer.style | {"linestyle": ""}, zorder=4)
-        for layer in backdrop.layers
-    ]
-    return [axes.add_line(line) for line in (*lines, *points) if np.size(line.get_xdata())]
+    artists: list[Artist] = []
+    for layer in backdrop.layers:
+        if len(layer.lines):
+            line = Line2D(*carried(layer.lines).T, **layer.style, zorder=1.8)  # below the roads
+            line.set_marker("")
+            artists.append(axes.add_line(line))
+        if len(layer.points):
+            marks = Line2D(*carried(layer.points).T, **layer.style, zorder=4)
+            marks.set_linestyle("")
+            artists.append(axes.add_line(marks))
+    return artists
 
 
 def add_legend(figure: Figure, backdrop: Backdrop) -> None:
