@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PatchCollection
@@ -19,6 +20,8 @@ from epifem.output.report.results import Results
 from epifem.output.report.style import AMOUNTS, COLOURS, Chart, label, value_range
 
 _MOST_MAPS = 4  # more would bury the other figures of a report
+_MOST_NAMED = 12  # regions on a map; more names would hide it
+_TAG = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
 
 
 def region_pictures(results: Results) -> Iterator[Picture]:
@@ -76,9 +79,14 @@ def fill_regions(
 def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
     """Draw a map of the regions' values, on a scale labelled `text`."""
     shown = [values[str(region)] for region in set(results.tables["region_outlines"]["region"])]
-    colours = ScalarMappable(Normalize(*value_range([shown])), AMOUNTS)
+    colours = ScalarMappable(Normalize(*value_range([shown, [0.0]])), AMOUNTS)
     figure, (axes,) = maps.map_panels(1, regions_window(results), bars=False)
     fill_regions(axes, results, values, colours, "white")
+    if len(rings) <= _MOST_NAMED:
+        for region, its_rings in rings.items():
+            largest = max((shapely.Polygon(ring.vertices) for ring in its_rings), key=shapely.area)
+            (place,) = shapely.get_coordinates(largest.point_on_surface())
+            axes.annotate(label(region), place, ha="center", va="center", fontsize=8, bbox=_TAG)
     maps.colour_bar(figure, [axes], colours, text)
     return figure
 
