@@ -108,6 +108,28 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
 
 
 def test_python_example_runs():
-    done = command(program=["-c", blocks("docs/commands.md", "python")[0]])
+    done = command(program=["-c", blocks("docs/python.md", "python")[0]])
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(4 / (1.05 * (9.8696044 / 4 + 1.01)))
+
+
+@pytest.mark.slow
+def test_python_example_opens_a_folder(clone, monkeypatch):
+    monkeypatch.chdir(clone)
+    names = {}
+    exec(blocks("docs/python.md", "python")[1], names)
+    assert list(names["totals"]) == ["t", "rho", "S", "I", "T"]
+    assert (names["values"] > 0).all()
+    assert set(names["grid"].data_vars) == {"S", "I"}
+
+
+@pytest.mark.slow
+def test_page_on_scenarios_compares_them(tmp_path, monkeypatch):
+    (tmp_path / "campaign.toml").write_text(blocks("docs/scenarios.md", "toml")[0], "utf-8")
+    for line in lines("docs/scenarios.md"):
+        follow(line, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("docs/scenarios.md", "python")[0], names)
+    baseline, late, early = names["comparison"].to_dataframe()["cumulative.cases"]
+    assert baseline > late > early

@@ -113,5 +113,9 @@ OUTBREAK = Command(
         figures=_figures,
     ),
     is_long_run=True,
-    sweeping=Sweeping(_sweepable, drawn={"probability": "Probability from one {}"}),
+    sweeping=Sweeping(
+        _sweepable,
+        drawn={"probability": "Probability from one {}"},
+        about_fields="It is the probability that one case here starts a major outbreak.",
+    ),
 )

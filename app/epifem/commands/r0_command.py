@@ -140,5 +140,6 @@ R0 = Command(
         _sweepable,
         headlines=("r0", "growth_rate"),
         drawn={"r0": "$R_0$", "growth_rate": "Growth rate"},
+        about_fields="An infected compartment shows its principal mode, scaled to a peak of 1.",
     ),
 )

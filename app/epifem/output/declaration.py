@@ -167,11 +167,13 @@ class Sweeping:
         headlines: The fields that the report of a sweep tabulates, under the command's `labels`.
         drawn: The fields that it draws, with the label of each one's axis. If a field holds a
             number for each of some names, {} in its label stands for the name.
+        about_fields: What a comparison's captions say of its fields, unless they are densities.
     """
 
     load: Callable[[], "Sweepable"]
     headlines: tuple[str, ...] = ()
     drawn: Mapping[str, str] = field(default_factory=dict)
+    about_fields: str = ""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

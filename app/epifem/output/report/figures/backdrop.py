@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 type Extent = tuple[float, float, float, float]  # the left, right, bottom and top of a map
 
 # These stand out from viridis, and differ in their dashes or their markers too.
-_COLOURS = ("#e8402a", "#ff9ad5", "#ffa53d", "#7fd4ff", "#c9c9c9", "#b07a4a")
+_COLOURS = ("#e8402a", "#ff9ad5", "#ffa53d", "#7fd4ff", "#00e0c0", "#b07a4a")
+_BORDERS = "0.62"  # of many districts: this grey shows on dark and pale, and hides no colour
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.5)))
 _MARKERS = "o^sDvP"
 _MOST_LAYERS = 12  # more would bury the field, so the legend counts the rest
@@ -99,6 +100,8 @@ def _drawn(name: str, stored: Any, number: int, width: float) -> DrawnLayer:
     }
     if is_dense:
         style["linestyle"] = "-"  # dashes would fill each other's gaps on shared borders
+    if is_dense and stored["kind"] == "areas":
+        style |= {"color": _BORDERS, "linewidth": 0.2}
     return DrawnLayer(name, lines, points, style)
 
 

@@ -17,6 +17,7 @@ from matplotlib.colors import Normalize
 from epifem.analyses.frames import Frame
 from epifem.arrays import Floats
 from epifem.fem.space.interpolant import Evaluation
+from epifem.output.declaration import COMMANDS
 from epifem.output.report.figures import maps
 from epifem.output.report.figures.backdrop import Backdrop, backdrop_of
 from epifem.output.report.figures.curves import hide_rounding, legend
@@ -32,6 +33,7 @@ type Panel = tuple[str, float]  # a scenario, and a time at which it is shown
 _STAGES = 3  # the times of a run that are shown side by side; more make each map smaller
 MOST_MAPS = 12  # in one figure, so that it fits a page
 _MOST_FIELDS = 8  # each takes a few seconds to draw, and each scenario's own report has them all
+_MOST_SCENARIOS = 24  # whose fields are drawn; all their maps are in memory at once
 _PIXELS = 1.5e5  # of a map: more are sharper, and take longer to evaluate
 _PLACES = 601  # of a curve along a line
 _DIFFERENCES = "RdBu_r"  # a colour map that is white at zero
@@ -65,9 +67,20 @@ def field_pictures(results: Results, numbers: Mapping[str, int]) -> Iterator[Pic
     first = next(iter(scenarios.values()))
     dimension = first.series["fields"].last.dimension
     alike = {n: r for n, r in scenarios.items() if r.series["fields"].last.dimension == dimension}
-    fields = ComparedFields(alike)
-    names = list(dict.fromkeys(name for inner in alike.values() for name in field_names(inner)))
-    for name in infected_first(first, names)[:_MOST_FIELDS]:
+    fields = ComparedFields(dict(list(alike.items())[:_MOST_SCENARIOS]))
+    command = COMMANDS.get(first.summary["command"])
+    notes = [command.sweeping.about_fields] if command and command.sweeping else []
+    if len(alike) > _MOST_SCENARIOS:
+        notes.append(f"Only the first {_MOST_SCENARIOS} scenarios are shown.")
+    for picture in _pictures(fields, first, dimension, numbers):
+        yield replace(picture, caption=" ".join([picture.caption, *notes]).strip())
+
+
+def _pictures(
+    fields: "ComparedFields", first: Results, dimension: int, numbers: Mapping[str, int]
+) -> Iterator[Picture]:
+    """Yield the pictures of each of some fields, with those first that are infected in `first`."""
+    for name in infected_first(first, fields.names)[:_MOST_FIELDS]:
         if dimension == 1:
             caption = f"{name} in each scenario."
             if fields.differing(name):
@@ -103,6 +116,7 @@ class ComparedFields:
     def __init__(self, scenarios: Mapping[str, Results]) -> None:
         self._scenarios = scenarios
         self._first = next(iter(scenarios.values()))
+        self.names = list(dict.fromkeys(itertools.chain(*map(field_names, scenarios.values()))))
         self.is_course = "totals" in self._first.tables
         all_times = [set(inner.series["fields"].times) for inner in scenarios.values()]
         shared = np.array(

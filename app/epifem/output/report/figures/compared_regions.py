@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize
 
 from epifem.output.report.figures import maps
 from epifem.output.report.figures.compared_fields import MOST_MAPS, difference_colours
-from epifem.output.report.figures.fields import infected_first
 from epifem.output.report.figures.districts import fill_regions, regions_window
+from epifem.output.report.figures.fields import infected_first
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import AMOUNTS, Chart, label, value_range

@@ -19,6 +19,7 @@ type Curve = tuple[Floats, Floats]
 type Panels = dict[str, dict[str, Curve]]  # by the label of the y axis, and then by scenario
 
 _MOST_PANELS = 12  # in a figure; more would not fit a page
+_MOST_REGIONS = 9  # whose curves are drawn
 # The tables that are drawn, each with its first column, that column's label, and a caption.
 _TABLES = {
     "totals": ("t", "$t$", "The totals over the physical habitat"),
@@ -62,7 +63,7 @@ def comparison_pictures(
     if (quantity := main_quantity(results)) and (curves := _region_curves(results, *quantity)):
         kind, name = quantity
         caption = f"The total of {name}" if kind == "totals" else f"{name} in each output interval"
-        caption += f", in up to {_MOST_PANELS} regions that have the most, in each scenario."
+        caption += f", in up to {_MOST_REGIONS} regions that have the most, in each scenario."
         yield Picture("regions", caption, partial(_overlaid, curves, "$t$", numbers))
 
 
@@ -81,7 +82,7 @@ def _region_curves(results: Results, kind: str, name: str) -> Panels:
             curves.setdefault(region, {})[scenario] = (times[rows], table[name][rows])
     ranked = sorted(curves, key=lambda region: -max(y.sum() for _, y in curves[region].values()))
     what = f"Total {label(name)}" if kind == "totals" else f"{label(name)} per interval"
-    return {f"{label(region)}\n{what}": curves[region] for region in ranked[:_MOST_PANELS]}
+    return {f"{label(region)}\n{what}": curves[region] for region in ranked[:_MOST_REGIONS]}
 
 
 def _curves(results: Results, table: str, first: str) -> Panels:
@@ -119,7 +120,7 @@ def _differences(curves: Panels) -> Panels:
         if BASELINE not in named or len(named) == 1:
             continue
         times, baseline = named[BASELINE]
-        panel = differences[f"Change in\n{title}"] = {}
+        panel = differences[f"{title}\nminus the baseline's"] = {}
         for scenario, (t, values) in named.items():
             shared, ours, theirs = np.intersect1d(t, times, return_indices=True)
             panel[scenario] = (shared, values[ours] - baseline[theirs])
