@@ -154,6 +154,14 @@ def test_a_map_has_longitudes_latitudes_and_its_layers_without_their_files(tmp_p
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Longitude", "Latitude")
 
 
+def test_a_probe_that_the_front_never_reaches_keeps_its_column():
+    output = {"probes": {"near": [0], "far": [1]}, "front": {"compartment": "I", "level": 0.5}}
+    arrivals = epifem.run(decay(sized(INTERVAL, 0.5), "1 - x", output=output)).to_dataframe(
+        "arrivals"
+    )
+    assert arrivals.iloc[0].to_dict() == pytest.approx({"near": 0, "far": math.nan}, nan_ok=True)
+
+
 def test_layers_stretch_with_the_land():
     layers = {"well": {"points": [[0.25, 0.5]]}}
     run = epifem.run(decay(sized(SQUARE, 1), layers=layers, growth={"rho": ["1 + t", 1]}))
@@ -262,7 +270,7 @@ large, unwritten = epifem.run(sys.argv[1], out="out"), epifem.run(sys.argv[1])
 if MPI.COMM_WORLD.rank == 1:
     runs = [small, large, epifem.open("out"), pickle.loads(pickle.dumps(small))]
     values = [run.sample("I", [0.3, 0.6]) for run in runs]
-    values += [run.to_xarray(0.2)["I"].sel(t=1, x=0.3, y=0.7, method="nearest").item() for run in runs]
+    values += [run.to_xarray(0.2)["I"].values[-1, 3, 1] for run in runs]
     try:
         pickle.dumps(unwritten)
     except epifem.StudyError as error:

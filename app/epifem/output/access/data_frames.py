@@ -1,5 +1,6 @@
 """The tables of a result as pandas DataFrames."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -40,10 +41,12 @@ def _tables(results: Results) -> dict[str, Callable[[], pd.DataFrame]]:
         tables |= {name: partial(_stacked, results, name) for name in _tables(scenario)}
     for name, value in summary.items():
         if rows := _rows_of(name, value):
-            tables[name] = partial(_of_rows, rows)
+            tables[name] = partial(
+                _of_rows, rows if name == "rows" else list(map(_with_nans, rows))
+            )
     tables |= {name: partial(_of_columns, results, name) for name in results.tables}
     if "rows" not in summary:
-        tables[_SUMMARY] = partial(_of_rows, [summary])
+        tables[_SUMMARY] = partial(_of_rows, [_with_nans(summary)])
     return tables
 
 
@@ -59,6 +62,13 @@ def _rows_of(name: str, value: Any) -> list[Mapping[str, Any]]:
             heading += " name"
         return [{heading: key, **item} for key, item in value.items()]
     return [value]
+
+
+def _with_nans(value: Any) -> Any:
+    """Put NaN for each None within a value, so that what never happened still has its column."""
+    if isinstance(value, Mapping):
+        return {name: _with_nans(item) for name, item in value.items()}
+    return math.nan if value is None else value
 
 
 def _of_rows(rows: list[Mapping[str, Any]]) -> pd.DataFrame:

@@ -78,7 +78,7 @@ def _spelled(cell: Any) -> Any:
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Flatten a field into cells, each with its dotted name. A None gives none, but in "failed"."""
-    if name in _COMPLEX_FIELDS and value:
+    if name in _COMPLEX_FIELDS and isinstance(value, list | tuple):
         value = dict(zip(("re", "im"), value, strict=True))
     elif name == "warnings" and value is not None:
         value = " ".join(value)

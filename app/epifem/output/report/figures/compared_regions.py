@@ -45,7 +45,7 @@ def region_maps(results: Results) -> Iterator[Picture]:
             values[scenario] = {region: numbers[kind][name] for region, numbers in regions.items()}
     what = f"{'total' if kind == 'totals' else 'cumulative'} {name}"
     text = f"{'Total' if kind == 'totals' else 'Cumulative'} {label(name)}"
-    colours = ScalarMappable(Normalize(*value_range(_listed(values))), AMOUNTS)
+    colours = ScalarMappable(Normalize(*value_range([*_listed(values), [0.0]])), AMOUNTS)
     caption = f"The {what} in each region and scenario, on one scale."
     yield from _pictures(f"regions-{name}", caption, results, values, colours, text)
     baseline = values.get(BASELINE, {})

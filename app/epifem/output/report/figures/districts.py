@@ -63,12 +63,7 @@ def fill_regions(
     axes: Axes, results: Results, values: Mapping[str, float], colours: ScalarMappable, edge: str
 ) -> None:
     """Fill each region of some `results` with the colour of its value, within an `edge` colour."""
-    table = results.tables["region_outlines"]
-    corners = np.column_stack([table["x"], table["y"]])
-    starts = np.flatnonzero(np.diff(table["ring"], prepend=0))
-    rings: dict[str, list[Path]] = {}
-    for start, ring in zip(starts, np.split(corners, starts[1:]), strict=True):
-        rings.setdefault(str(table["region"][start]), []).append(Path(ring, closed=True))
+    rings = _rings(results)
     patches = [PathPatch(Path.make_compound_path(*its_rings)) for its_rings in rings.values()]
     fills = colours.to_rgba(np.array([values[region] for region in rings]))
     axes.add_collection(
@@ -76,9 +71,21 @@ def fill_regions(
     )
 
 
+def _rings(results: Results) -> dict[str, list[Path]]:
+    """Return the rings of each region's outline."""
+    table = results.tables["region_outlines"]
+    corners = np.column_stack([table["x"], table["y"]])
+    starts = np.flatnonzero(np.diff(table["ring"], prepend=0))
+    rings: dict[str, list[Path]] = {}
+    for start, ring in zip(starts, np.split(corners, starts[1:]), strict=True):
+        rings.setdefault(str(table["region"][start]), []).append(Path(ring, closed=True))
+    return rings
+
+
 def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
     """Draw a map of the regions' values, on a scale labelled `text`."""
-    shown = [values[str(region)] for region in set(results.tables["region_outlines"]["region"])]
+    rings = _rings(results)
+    shown = [values[region] for region in rings]
     colours = ScalarMappable(Normalize(*value_range([shown, [0.0]])), AMOUNTS)
     figure, (axes,) = maps.map_panels(1, regions_window(results), bars=False)
     fill_regions(axes, results, values, colours, "white")
