@@ -14,8 +14,8 @@ from epifem.output.declaration import COMMANDS, Command, Flag, Invocation, Outli
 from epifem.output.folder.contents import SCENARIO_FOLDERS
 
 if TYPE_CHECKING:
-    from epifem.analyses.comparison import CompareResult
     from epifem.analyses.result import Result
+    from epifem.analyses.scenario_comparison import CompareResult
     from epifem.output.report.page import Table
     from epifem.output.report.pictures import Pictures
     from epifem.output.report.results import Results
@@ -55,8 +55,8 @@ def compare(
         command's result, and why it `failed`, or None. `scenarios` has the results themselves.
     """
     # These load the solvers, which `epifem --help` must not.
-    from epifem.analyses.comparison import compare as analysis
-    from epifem.analyses.comparison import scenario_folder, scenario_names
+    from epifem.analyses.scenario_comparison import compare as analysis
+    from epifem.analyses.scenario_comparison import scenario_folder, scenario_names
     from epifem.output.delivery import prepare
     from epifem.output.folder.folder import InnerFolder
     from epifem.output.folder.writing import write_whole
@@ -189,7 +189,7 @@ COMPARE = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
-    result_class="epifem.analyses.comparison:CompareResult",
+    result_class="epifem.analyses.scenario_comparison:CompareResult",
     other_files=(_TABLE, SCENARIO_FOLDERS),
     outline=Outline(blocks=_tables, figures=_figures),
     shows_progress=True,

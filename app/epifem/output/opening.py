@@ -6,8 +6,8 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from epifem.analyses.comparison import CompareResult, scenario_folder
 from epifem.analyses.result import Result
+from epifem.analyses.scenario_comparison import CompareResult, scenario_folder
 from epifem.analyses.simulation.run import RunResult
 from epifem.analyses.simulation.stored_history import history_in, last_numbers
 from epifem.errors import StudyError

@@ -11,11 +11,11 @@ from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from epifem.analyses.comparison import CompareResult
 from epifem.analyses.frames import Frames, gathered_series
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Fields, fields_among, tables_among
 from epifem.analyses.result import Result
+from epifem.analyses.scenario_comparison import CompareResult
 from epifem.arrays import Floats
 from epifem.errors import EpifemWarning, MachineError, StudyError
 from epifem.fem.system import System

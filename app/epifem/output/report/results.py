@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epifem.analyses.comparison import scenario_folder
 from epifem.analyses.frames import Frames, read_frames
 from epifem.analyses.products import Columns
+from epifem.analyses.scenario_comparison import scenario_folder
 from epifem.data.calendar import Calendar
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh, MeshingError
