@@ -168,12 +168,14 @@ class Sweeping:
         drawn: The fields that it draws, with the label of each one's axis. If a field holds a
             number for each of some names, {} in its label stands for the name.
         about_fields: What a comparison's captions say of its fields, unless they are densities.
+        switches: The switches of `sweep` that it takes, which are passed on to the analysis.
     """
 
     load: Callable[[], "Sweepable"]
     headlines: tuple[str, ...] = ()
     drawn: Mapping[str, str] = field(default_factory=dict)
     about_fields: str = ""
+    switches: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

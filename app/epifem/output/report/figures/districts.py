@@ -72,7 +72,7 @@ def fill_regions(
 
 
 def _rings(results: Results) -> dict[str, list[Path]]:
-    """Return the rings of each region's outline."""
+    """Return the closed outlines of each region in some `results`."""
     table = results.tables["region_outlines"]
     corners = np.column_stack([table["x"], table["y"]])
     starts = np.flatnonzero(np.diff(table["ring"], prepend=0))
@@ -84,14 +84,13 @@ def _rings(results: Results) -> dict[str, list[Path]]:
 
 def _map(results: Results, values: Mapping[str, float], text: str) -> Chart:
     """Draw a map of the regions' values, on a scale labelled `text`."""
-    rings = _rings(results)
-    shown = [values[region] for region in rings]
+    shown = [values[str(region)] for region in set(results.tables["region_outlines"]["region"])]
     colours = ScalarMappable(Normalize(*value_range([shown, [0.0]])), AMOUNTS)
     figure, (axes,) = maps.map_panels(1, regions_window(results), bars=False)
     fill_regions(axes, results, values, colours, "white")
-    if len(rings) <= _MOST_NAMED:
-        for region, its_rings in rings.items():
-            largest = max((shapely.Polygon(ring.vertices) for ring in its_rings), key=shapely.area)
+    if len(shown) <= _MOST_NAMED:
+        for region, rings in _rings(results).items():
+            largest = max((shapely.Polygon(ring.vertices) for ring in rings), key=shapely.area)
             (place,) = shapely.get_coordinates(largest.point_on_surface())
             axes.annotate(label(region), place, ha="center", va="center", fontsize=8, bbox=_TAG)
     maps.colour_bar(figure, [axes], colours, text)
