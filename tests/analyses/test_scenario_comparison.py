@@ -94,6 +94,20 @@ def test_r0_is_compared_and_the_report_gives_the_change(tmp_path):
     assert "<b>cull" not in page
 
 
+def test_scenarios_that_end_at_different_times_are_warned_of():
+    result = epifem.compare(decay({"longer": {"time.end": 2}}))
+    assert result.rows[1]["totals"]["I"] == pytest.approx(1.5 * math.exp(-2), rel=1e-6)
+    assert "end at different times" in result.warnings[0]
+
+
+@pytest.mark.slow
+def test_real_speeds_are_compared():
+    infection = logistic_infection(scenarios={"fast": {"compartments.I.diffusion": 0.4}})
+    rows = epifem.compare(infection, "speed", nonlinear=True).rows
+    speeds = [2 * math.sqrt(1.5 * diffusion) for diffusion in (0.1, 0.4)]
+    assert [row["front_speed"] for row in rows] == pytest.approx(speeds, rel=1e-3)
+
+
 def test_force_replaces_every_scenario_but_only_once_there_is_something_to_write(tmp_path):
     epifem.compare(decay(), out=tmp_path)
     (tmp_path / "scenarios/1-fast/notes.txt").write_text("mine")
@@ -125,6 +139,7 @@ def test_stored_study_has_the_scenarios_with_their_files(tmp_path, monkeypatch):
         ({}, {}, "nothing to compare"),
         ({f"s{k}": {} for k in range(MAX_SCENARIOS + 1)}, {}, "Use `sweep`"),
         (SCENARIOS, {"of": "stedy"}, 'Did you mean "steady"'),
+        (SCENARIOS, {"nonlinear": True}, "--nonlinear does not apply"),
         (SCENARIOS, {"at": 1}, "--at does not apply"),
     ],
 )

@@ -110,6 +110,8 @@ def _warnings(rows: Sequence[Row]) -> tuple[str, ...]:
     """Name each failure, and give each warning once, with its scenarios unless all have it."""
     solved = [row for row in rows if not row["failed"]]
     warnings = [f'"{row["scenario"]}" failed. {row["failed"]}' for row in rows if row["failed"]]
+    if len({row.get("t") for row in solved}) > 1:
+        warnings.append("The scenarios end at different times, and each row is at its own end.")
     for warning in dict.fromkeys(warning for row in solved for warning in row["warnings"]):
         names = [f'"{row["scenario"]}"' for row in solved if warning in row["warnings"]]
         warnings.append(warning if len(names) == len(rows) else f"In {', '.join(names)}: {warning}")

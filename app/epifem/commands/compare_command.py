@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from epifem.commands import flags
 from epifem.commands.summaries import lines, table, whereabouts
 from epifem.commands.sweep_command import help_for_of, swept_command
-from epifem.errors import EpifemWarning
+from epifem.errors import EpifemWarning, StudyError
 from epifem.output.arguments import Comm, Out, Progress, StudyLike
 from epifem.output.declaration import COMMANDS, Command, Flag, Invocation, Outline, Summary
 from epifem.output.folder.contents import SCENARIO_FOLDERS
@@ -30,6 +30,7 @@ def compare(
     of: str | None = None,
     *,
     at: float | None = None,
+    nonlinear: bool = False,
     out: Out = None,
     force: bool = False,
     report: bool = False,
@@ -43,6 +44,7 @@ def compare(
         study: A `Study`, or a path, a library model's name or a dict that `load` takes.
         of: The name of the command, such as "r0", "steady" or "speed". The default is "run".
         at: A time at which to freeze the habitat and the coefficients, in place of the long run.
+        nonlinear: With `of="speed"`, whether to find the real speed of each front too.
         out: A folder in which to write compare.csv, the summary, and each scenario's own folder.
         force: Whether to replace the results that are already in `out`.
         report: Whether to write report.html and its figures in `out` too.
@@ -64,6 +66,8 @@ def compare(
     from epifem.parallel import on_root
 
     command = swept_command(of or _DEFAULT_COMMAND, at)
+    if nonlinear and not (command.sweeping and "nonlinear" in command.sweeping.switches):
+        raise StudyError(f"--nonlinear does not apply to {command.name}. Add --of speed.")
     job = prepare(
         COMPARE,
         study,
@@ -80,6 +84,8 @@ def compare(
         arguments: dict[str, Any] = {"comm": job.comm}
         if at is not None:
             arguments["at"] = at
+        if nonlinear:
+            arguments["nonlinear"] = True
         if job.folder:
             arguments |= {"out": InnerFolder(job.folder, scenario_folder(number, name))}
         if progress:
@@ -183,6 +189,7 @@ COMPARE = Command(
         # Only the commands that have `flags.SET` itself take --scenario.
         replace(flags.SET, help="Override a key of the baseline, on which the scenarios build."),
         flags.AT,
+        Flag("nonlinear", bool, "With --of speed, also find the real speed of each front."),
         flags.OUT,
         flags.FORCE,
         flags.REPORT,
