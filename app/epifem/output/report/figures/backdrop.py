@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 type Extent = tuple[float, float, float, float]  # the left, right, bottom and top of a map
 
 # These stand out from viridis, and differ in their dashes or their markers too.
-_COLOURS = ("#e8402a", "#ff9ad5", "#ffa53d", "#7fd4ff", "#c9c9c9", "#b07a4a")
+_COLOURS = ("#e8402a", "#ff9ad5", "#ffa53d", "#7fd4ff", "#00e0c0", "#b07a4a")
+_BORDERS = "0.62"  # of many districts: this grey shows on dark and pale, and hides no colour
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.5)))
 _MARKERS = "o^sDvP"
 _MOST_LAYERS = 12  # more would bury the field, so the legend counts the rest
@@ -99,6 +100,8 @@ def _drawn(name: str, stored: Any, number: int, width: float) -> DrawnLayer:
     }
     if is_dense:
         style["linestyle"] = "-"  # dashes would fill each other's gaps on shared borders
+    if is_dense and stored["kind"] == "areas":
+        style |= {"color": _BORDERS, "linewidth": 0.2}
     return DrawnLayer(name, lines, points, style)
 
 
@@ -111,15 +114,17 @@ def draw_layers(axes: Axes, backdrop: Backdrop, habitat: Floats) -> list[Artist]
         stretch = np.ptp(habitat, axis=0) / np.ptp(backdrop.box, axis=0)
         return np.asarray(habitat[0] + stretch * (points - backdrop.box[0]))
 
-    lines = [
-        Line2D(*carried(layer.lines).T, **layer.style | {"marker": ""}, zorder=1.8)
-        for layer in backdrop.layers
-    ]
-    points = [
-        Line2D(*carried(layer.points).T, **layer.style | {"linestyle": ""}, zorder=4)
-        for layer in backdrop.layers
-    ]
-    return [axes.add_line(line) for line in (*lines, *points) if np.size(line.get_xdata())]
+    artists: list[Artist] = []
+    for layer in backdrop.layers:
+        if len(layer.lines):
+            line = Line2D(*carried(layer.lines).T, **layer.style, zorder=1.8)  # below the roads
+            line.set_marker("")
+            artists.append(axes.add_line(line))
+        if len(layer.points):
+            marks = Line2D(*carried(layer.points).T, **layer.style, zorder=4)
+            marks.set_linestyle("")
+            artists.append(axes.add_line(marks))
+    return artists
 
 
 def add_legend(figure: Figure, backdrop: Backdrop) -> None:
