@@ -81,7 +81,7 @@ class Recorder:
 
     def _rows(self, snapshot: Snapshot) -> dict[str, Row]:
         """Return a snapshot's row in each table that has one for each time, by the file's name."""
-        sums = {f"cumulative.{name}": _cell(value) for name, value in snapshot.cumulative.items()}
+        sums = {f"cumulative.{name}": value for name, value in snapshot.cumulative.items()}
         rows: dict[str, Row] = {
             "totals.csv": {"rho": snapshot.rho, **snapshot.totals, **snapshot.integrals, **sums},
             "probes.csv": {
@@ -91,7 +91,7 @@ class Recorder:
             },
         }
         if snapshot.front is not None:
-            rows["front.csv"] = {"position": _cell(snapshot.front)}
+            rows["front.csv"] = {"position": "" if math.isnan(snapshot.front) else snapshot.front}
         t, date = {"t": snapshot.t}, date_cell(self._folder.study, snapshot.t)
         return {name: {**t, **row, **date} for name, row in rows.items()}
 
@@ -106,11 +106,6 @@ class Recorder:
         return [
             row | {"start_date": dates[row["start"]], "date": dates[row["end"]]} for row in rows
         ]
-
-
-def _cell(value: float) -> float | str:
-    """Return a number as a table has it, which is blank if it is not known."""
-    return "" if math.isnan(value) else value
 
 
 class Reporter:

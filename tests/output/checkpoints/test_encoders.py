@@ -23,6 +23,7 @@ INDEX = json.loads((STORED / "checkpoint/index.json").read_text())
 (SOLVE,) = INDEX["solves"]
 # The keys that are newer than that checkpoint, and that a reader must do without.
 ADDED_KEYS = {"held", "highest", "fastest_reaction", "has_underflowed", "troughs", "differences"}
+ADDED_KEYS |= {"arrivals", "cumulative"}
 
 # No field of these has its default, so a field that is not stored cannot come back by chance.
 RESOLUTION = Resolution(
@@ -35,6 +36,8 @@ SNAPSHOT = Snapshot(
     probes={"farm": {"I": 0.25}},
     integrals={"cases": 3.0},
     front=0.75,
+    cumulative={"cases": 1.25},
+    regions=np.array([[1.5, 0.5]]),
 )
 MESH = Mesh(
     points=np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]),

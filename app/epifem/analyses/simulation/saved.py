@@ -1,6 +1,5 @@
 """What a run saves, and what it needs from whoever keeps its checkpoints."""
 
-import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -122,6 +121,6 @@ def decode_snapshot(stored: Mapping[str, Any]) -> Snapshot:
         probes=stored["probes"],
         integrals=stored["integrals"],
         front=stored["front"],
-        cumulative=stored.get("cumulative", dict.fromkeys(stored["integrals"], math.nan)),
+        cumulative=stored.get("cumulative", {}),
         regions=np.array(stored["regions"]) if "regions" in stored else None,
     )

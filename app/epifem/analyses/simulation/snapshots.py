@@ -78,6 +78,8 @@ class Snapshots(Watcher):
         position = self._front.position(t, densities) if self._front else None
         is_final = t == self._solve.study.output.times[-1]
         snapshot = replace(gauges.read(t, densities, is_final), front=position)
+        if self.taken and not self.taken[0].cumulative:  # it resumed from rows that have none
+            snapshot = replace(snapshot, cumulative={})
         if self._regions:
             snapshot = replace(snapshot, regions=self._regions.read(t, densities))
         if self._solve.problem.has_layer:
@@ -102,7 +104,7 @@ class Snapshots(Watcher):
     def findings(self, t: float, densities: Floats) -> Findings:
         solve, last = self._solve, self.taken[-1]
         tallies = list(last.cumulative.values())
-        if np.isnan(tallies).any():  # the run had ended in a checkpoint that does not list them
+        if not tallies:
             system = solve.stepper.system
             tallies = system.totals(last.t, densities)[system.is_tally].tolist()
         history = _history(self.taken)
