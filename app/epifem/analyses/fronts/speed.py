@@ -11,86 +11,26 @@ their decay rates divided by it, to give physical lengths.
 
 import math
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import numpy as np
-
-from epifem.analyses.fronts.dispersion import Group
+from epifem.analyses.fronts import additions
 from epifem.analyses.fronts.front_problem import FrontProblem
 from epifem.analyses.fronts.least_speed import LinearFront
 from epifem.analyses.fronts.nonlinear.large_outbreaks import may_be_pushed
-from epifem.analyses.fronts.nonlinear.real_speed import real_speed
+from epifem.analyses.fronts.speed_result import NONLINEAR_FIELDS, SpeedResult
 from epifem.analyses.fronts.spread import Spread, growth_at, linear_fronts
 from epifem.analyses.fronts.strips import is_rectangle
 from epifem.analyses.fronts.uniformity import require_uniform
 from epifem.analyses.long_run.hosts import NO_VERDICT
 from epifem.analyses.long_run.marking import Samples, check_marking, infected_rows
-from epifem.analyses.products import Columns, tables_among
-from epifem.analyses.result import Result
-from epifem.errors import StudyError
+from epifem.analyses.products import tables_among
 from epifem.model.model import Model
 from epifem.model.motion import Growth
 from epifem.model.regime import frozen_warnings
 from epifem.parallel import on_root
 from epifem.refinement.accuracy import Refined
 from epifem.refinement.problem import Problem
-from epifem.study.study import Study, require_compartments
-
-# s(k) is tabulated at these multiples of the front's decay rate. Each costs a solve.
-_CURVE_MULTIPLES = np.geomspace(1 / 3, 3, 21)
-# --speed may be below the minimal speed by this share, as one copied from the output can be.
-_SPEED_ROUNDING = 1e-8
-_NONLINEAR_FIELDS = ("front_speed", "kind")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SpeedResult(Result):
-    """The linear spreading speed of a front.
-
-    Attributes:
-        speed: The speed towards +x, or None if the disease does not invade. It is negative if a
-            drift sweeps the front back.
-        decay_rate: The k with which the leading edge falls off as exp(−k x), or None if nothing
-            spreads.
-        speed_left: The speed towards −x. It is in the JSON only if the model has a drift.
-        speed_without_road: The speed with nobody on the roads, or None if there is then no front.
-            It is in the JSON only if a compartment lives on a road.
-        speed_without_edge: With a range, the linear speed. `speed` and `speed_left` are then those
-            of its edge, and `decay_rate` is None. It is in the JSON only with a range.
-        front_speed: If it was asked for, the speed towards +x that a front from a step really
-            takes, or None if even a large outbreak dies out. It is negative if the front retreats.
-        kind: With that, whether the front is "pulled", "pushed" or "bistable".
-        growth_rate: The growth rate s(0) of a few infected who are spread evenly along x, or None
-            if it is not finite.
-        regime: "steady" or "periodic".
-        verdict: What the speed means, in a sentence or two.
-        at: The time at which the study was frozen, or None.
-        wave_speed: The speed of the travelling wave, if one was asked for.
-        profile: That wave, as the values of "x" and of each compartment.
-        error: The estimated relative error of the speeds, or None if the study gives its mesh.
-        seconds: The time that it took.
-    """
-
-    speed: float | None
-    decay_rate: float | None
-    speed_left: float | None = None
-    speed_without_road: float | None = None
-    speed_without_edge: float | None = None
-    front_speed: float | None = None
-    kind: str | None = None
-    growth_rate: float | None
-    regime: str
-    verdict: str
-    at: float | None
-    wave_speed: float | None = field(default=None, metadata={"optional": True})
-    profile: dict[str, list[float]] | None = field(default=None, metadata={"optional": True})
-    error: float | None
-    seconds: float = 0.0
-
-    @property
-    def dispersion(self) -> Columns:
-        """Arrays of decay rates around the front's own, with the growth rate and speed of each."""
-        return tables_among(self.products).get("dispersion", {})
+from epifem.study.study import require_compartments
 
 
 def speed(
@@ -128,19 +68,21 @@ def speed(
         refined = linear_fronts(front_problem)
         result = _result(front_problem, refined, notes)
         if with_curve:
-            result = _with_curve(result, front_problem, refined.outcome)
+            result = additions.with_curve(result, front_problem, refined.outcome)
         if problem.study.model.range:
-            return _with_edge(result, problem.study, front_problem, refined.outcome, profile)
+            return additions.with_edge(
+                result, problem.study, front_problem, refined.outcome, profile
+            )
         if nonlinear:
-            result = _with_real_speed(result, front_problem, refined.outcome)
+            result = additions.with_real_speed(result, front_problem, refined.outcome)
         elif may_be_pushed(front_problem, refined.outcome.dispersions[-1]):
-            result = _with_doubt(result, refined.outcome)
+            result = additions.with_doubt(result, refined.outcome)
         if profile and wave_speed is None and "profile" in result.products:
-            result = _with_profile(
+            result = additions.with_profile(
                 result, result.front_speed, tables_among(result.products)["profile"]
             )
         elif profile or wave_speed is not None:
-            result = _with_wave(result, front_problem, refined.outcome, wave_speed)
+            result = additions.with_wave(result, front_problem, refined.outcome, wave_speed)
         return result
 
     result = on_root(problem.comm, solve_alone)
@@ -177,7 +119,7 @@ def _checked_front_problem(problem: Problem) -> FrontProblem:
 def _result(problem: FrontProblem, refined: Refined[Spread], notes: tuple[str, ...]) -> SpeedResult:
     """Report the `refined` fronts in physical lengths, with the `notes` on the study's data."""
     spread = refined.outcome
-    rho = _rho(problem)
+    rho = problem.rho
     rightward = leftward = decay_rate = None
     if spread.fronts:
         rightward = rho * spread.fronts[0].speed
@@ -206,13 +148,8 @@ def _result(problem: FrontProblem, refined: Refined[Spread], notes: tuple[str, .
         at=problem.at,
         error=refined.error,
         warnings=warnings,
-        left_out=(*_fields_left_out(problem.model), *_NONLINEAR_FIELDS, "speed_without_edge"),
+        left_out=(*_fields_left_out(problem.model), *NONLINEAR_FIELDS, "speed_without_edge"),
     )
-
-
-def _rho(problem: FrontProblem) -> float:
-    """Return the physical length of a unit of the reference habitat, at the regime's time."""
-    return problem.model.rho.value(problem.regime.t)
 
 
 def _speed_without_road(problem: FrontProblem) -> float | None:
@@ -223,7 +160,7 @@ def _speed_without_road(problem: FrontProblem) -> float | None:
     if not field_alone.model.infected:
         return None
     fronts = linear_fronts(field_alone).outcome.fronts
-    return _rho(problem) * fronts[0].speed if fronts else None
+    return problem.rho * fronts[0].speed if fronts else None
 
 
 def _fields_left_out(model: Model) -> tuple[str, ...]:
@@ -234,141 +171,6 @@ def _fields_left_out(model: Model) -> tuple[str, ...]:
     if not any(term.has_direction for c in model.compartments for term in c.movement):
         left_out.append("speed_left")
     return tuple(left_out)
-
-
-def _with_curve(result: SpeedResult, problem: FrontProblem, spread: Spread) -> SpeedResult:
-    """Add the table of s(k) around the decay rate of the front to the right, if it has one."""
-    if not spread.fronts or spread.fronts[0].decay_rate is None:
-        return result
-    ks = spread.fronts[0].decay_rate * _CURVE_MULTIPLES
-    groups = spread.fronts[0].groups
-    growth_rates = np.array([growth_at(spread.dispersions, k, *groups) for k in ks.tolist()])
-    decay_rates = ks / _rho(problem)
-    curve = {
-        "decay_rate": decay_rates,
-        "growth_rate": growth_rates,
-        "speed": growth_rates / decay_rates,
-    }
-    return replace(result, products={"dispersion": curve})
-
-
-def _with_real_speed(result: SpeedResult, problem: FrontProblem, spread: Spread) -> SpeedResult:
-    """Add the speed and the kind of the front from a step, with its shape unless it is pulled."""
-    real = real_speed(problem, spread, _rho(problem))
-    return replace(
-        result,
-        front_speed=real.speed,
-        kind=real.kind,
-        verdict=NO_VERDICT if result.verdict == NO_VERDICT else real.verdict,
-        error=max(result.error or 0.0, real.error),
-        warnings=result.warnings + real.warnings,
-        products={**result.products, **({"profile": real.profile} if real.profile else {})},
-        left_out=tuple(name for name in result.left_out if name not in _NONLINEAR_FIELDS),
-    )
-
-
-def _with_edge(
-    result: SpeedResult, study: Study, problem: FrontProblem, spread: Spread, profile: bool
-) -> SpeedResult:
-    """Put the speeds of the edge of a `study`'s range in place of the linear ones."""
-    from epifem.analyses.fronts.with_edge import edge_speeds  # imports SciPy's integrators
-
-    edge = edge_speeds(study, spread)
-    left_out = tuple(name for name in result.left_out if name != "speed_without_edge")
-    result = replace(result, speed_without_edge=result.speed, decay_rate=None, left_out=left_out)
-    if edge:
-        verdict = "This is the speed at which the edge of a range advances, once it spreads."
-        if edge.right == 0:
-            verdict = "The edge of a range does not keep advancing towards +x."
-        result = replace(
-            result,
-            speed=edge.right,
-            speed_left=edge.left,
-            verdict=NO_VERDICT if result.verdict == NO_VERDICT else verdict,
-            error=max(result.error or 0.0, edge.error),
-            warnings=result.warnings + edge.warnings,
-        )
-    elif may_be_pushed(problem, spread.dispersions[-1]):
-        verdict = "A few infected die out. Many may still spread: try them in `epifem run`."
-        result = replace(result, verdict=verdict)
-    if not profile:
-        return result
-    if not (edge and edge.profile):
-        raise StudyError(
-            f"{study.document.name}: --profile has no semi-wave to compute, since the edge does "
-            "not advance towards +x."
-        )
-    return _with_profile(result, edge.right, edge.profile)
-
-
-def _with_doubt(result: SpeedResult, spread: Spread) -> SpeedResult:
-    """Warn that the linear speed may mislead, and take back a verdict that there is no front."""
-    verdict = result.verdict
-    if not spread.fronts and verdict != NO_VERDICT:
-        verdict = "A few infected die out, so there is no linear speed. Many may still spread."
-    warning = (
-        "The infected do better per head as they rise, so a front may be faster than the linear "
-        "speed, or advance where there is none. --nonlinear gives its real speed"
-    )
-    if not spread.dispersions[-1].is_plain_line:
-        warning += ", but only on the line without a period. Here, track it in `epifem run`"
-    return replace(result, verdict=verdict, warnings=(*result.warnings, f"{warning}."))
-
-
-def _with_profile(result: SpeedResult, wave_speed: float | None, profile: Columns) -> SpeedResult:
-    """Add the `profile` of a wave, and its speed."""
-    return replace(
-        result,
-        wave_speed=wave_speed,
-        products={**result.products, "profile": profile},
-        profile={column: values.tolist() for column, values in profile.items()},
-    )
-
-
-def _with_wave(
-    result: SpeedResult, problem: FrontProblem, spread: Spread, wave_speed: float | None
-) -> SpeedResult:
-    """Add the travelling wave of some speed, or of the minimal one, or say why there is none."""
-    from epifem.analyses.fronts.wave import travelling_wave  # imports SciPy's integrators
-
-    name = problem.study.document.name
-    line = spread.dispersions[-1]
-    if not line.is_plain_line:
-        raise StudyError(
-            f"{name}: --profile is for a wave of one shape on the line, without roads, seasons or "
-            "anything that varies across it. Use `epifem run` to see this front."
-        )
-    minimal = result.speed
-    if minimal is None or result.decay_rate is None:
-        raise StudyError(f"{name}: --profile has no wave to compute. {result.verdict}")
-    if wave_speed is None:
-        wave_speed = minimal
-    elif not minimal - _SPEED_ROUNDING * abs(minimal) <= wave_speed < math.inf:
-        raise StudyError(
-            f"{name}: --speed {wave_speed:g} is below the minimal speed {minimal:.9g}. The leading "
-            "edge of a slower wave oscillates about zero, so its densities are negative. Give at "
-            "least that speed, or leave --speed out."
-        )
-    wave_speed = max(minimal, wave_speed)
-    leading = _leading_group(spread, name)
-    wave = travelling_wave(line, leading, wave_speed, result.decay_rate, problem.study.solver.goal)
-    result = _with_profile(result, wave_speed, wave.profile)
-    return replace(result, warnings=result.warnings + wave.warnings)
-
-
-def _leading_group(spread: Spread, study_name: str) -> Group:
-    """Return the group that makes a wave's leading edge. No other may grow or diffuse by itself."""
-    line = spread.dispersions[-1]
-    leading = next(group for group in line.groups if group in spread.fronts[0].groups)
-    for group in line.groups:
-        if group == leading:
-            continue
-        if growth_at([line], 0.0, group) > 0 or any(line.diffusion[name] for name in group.names):
-            raise StudyError(
-                f"{study_name}: --profile needs one leading edge, but some infected grow or move "
-                "without feeding the others. Give those `infected = false`, or use `epifem run`."
-            )
-    return leading
 
 
 def _shape_warnings(problem: FrontProblem) -> tuple[str, ...]:
