@@ -125,6 +125,15 @@ def test_force_replaces_every_scenario_but_only_once_there_is_something_to_write
         epifem.open(tmp_path)
 
 
+@pytest.mark.parametrize("inner", ["", "scenarios/0-baseline"])
+def test_the_state_that_a_scenario_starts_from_is_not_replaced(inner, tmp_path):
+    (epifem.compare if inner else epifem.run)(decay(), out=tmp_path)
+    later = decay({"later": {"start.from": str(tmp_path / inner)}})
+    with pytest.raises(epifem.StudyError, match="would replace it"):
+        epifem.compare(later, out=tmp_path, force=True)
+    assert epifem.compare(later).rows[1]["totals"]["I"] == pytest.approx(1.5 / math.e**2, rel=1e-6)
+
+
 def test_stored_study_has_the_scenarios_with_their_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "k.csv").write_text("t,k\n0,3\n1,3\n")

@@ -10,10 +10,12 @@ from pathlib import Path
 from epifem.analyses.result import Result
 from epifem.analyses.sweep import Row, SweepResult
 from epifem.ceilings import MAX_SCENARIOS
-from epifem.errors import EpifemError, MachineError
+from epifem.errors import EpifemError, MachineError, StudyError
 from epifem.parallel import Comm, together
 from epifem.study.document import SCENARIOS
 from epifem.study.scenarios import BASELINE, described, in_scenario, scenarios_of
+from epifem.study.start import DISEASE_FREE, STEADY
+from epifem.study.start import KEY as START_KEY
 from epifem.study.study import Study, from_document
 
 _LONGEST_FOLDER_NAME = 40  # characters of a scenario's name in that of its folder
@@ -46,6 +48,24 @@ def scenario_names(study: Study) -> list[str]:
             (SCENARIOS,), f"has over {MAX_SCENARIOS} to compare. Use `sweep` for so many."
         )
     return [BASELINE, *names]
+
+
+def require_other_starts(study: Study, folder: Path) -> None:
+    """Refuse to write a comparison in a `folder` over a state that any scenario starts from."""
+    scenarios, folder = scenarios_of(study.document), folder.resolve()
+    for name in scenario_names(study):
+        try:
+            document = in_scenario(study.document, name, scenarios)
+            origin = document.written["start"]["from"]
+            if origin in (DISEASE_FREE, STEADY):
+                continue
+            path = document.path(START_KEY, origin).resolve()
+        except (StudyError, KeyError, TypeError):
+            continue  # it has no start, or will fail and say why
+        if path == folder or path.parent == folder / SCENARIOS:
+            raise document.error(
+                START_KEY, "is among these results, which would replace it. Give another --out."
+            )
 
 
 def scenario_folder(number: int, name: str) -> Path:

@@ -58,7 +58,11 @@ def compare(
     """
     # These load the solvers, which `epifem --help` must not.
     from epifem.analyses.scenario_comparison import compare as analysis
-    from epifem.analyses.scenario_comparison import scenario_folder, scenario_names
+    from epifem.analyses.scenario_comparison import (
+        require_other_starts,
+        scenario_folder,
+        scenario_names,
+    )
     from epifem.output.delivery import prepare
     from epifem.output.folder.folder import InnerFolder
     from epifem.output.folder.writing import write_whole
@@ -79,6 +83,8 @@ def compare(
         recorded={"of": command.name, "at": at},
     )
     count = len(scenario_names(job.study))
+    if folder := job.folder:
+        on_root(job.comm, lambda: require_other_starts(job.study, folder.path))
 
     def solve(number: int, name: str, changed: "Study") -> "Result":
         arguments: dict[str, Any] = {"comm": job.comm}
@@ -101,7 +107,7 @@ def compare(
 
     with job.holding_folder():
         result = analysis(job.study, command.name, solve, job.comm)
-        if folder := job.folder:
+        if folder:
             on_root(job.comm, lambda: write_whole(folder.path / _TABLE, as_csv(result.rows)))
         return job.deliver(result)
 
