@@ -24,6 +24,9 @@ type MapLayers = Mapping[str, Any]
 _DETAIL = 2.5e-4
 # They are cut off this share of it beyond the habitat's box, which is within the margin of a map.
 _MARGIN = 0.02
+# Up to so many polygons have each shared border once, since its dashes would otherwise overlap.
+# Merging more takes long, and those are drawn without dashes.
+_MOST_MERGED = 100
 
 
 def map_layers(study: Study, fields: Fields | None) -> MapLayers:
@@ -47,7 +50,10 @@ def _thinned(shapes: Any, box: Floats) -> dict[str, Any]:
     size = float(np.ptp(box, axis=0).max())
     frame = shapely.box(*box[0] - _MARGIN * size, *box[1] + _MARGIN * size)
     dimensions = shapely.get_dimensions(shapes)
-    lines = np.concatenate([shapes[dimensions == 1], shapely.boundary(shapes[dimensions == 2])])
+    borders = shapely.boundary(shapes[dimensions == 2])
+    if 1 < len(borders) <= _MOST_MERGED:
+        borders = shapely.get_parts(shapely.line_merge(shapely.union_all(borders)))
+    lines = np.concatenate([shapes[dimensions == 1], borders])
     lines = shapely.simplify(shapely.clip_by_rect(lines, *frame.bounds), _DETAIL * size)
     points = shapely.get_coordinates(shapes[dimensions == 0])
     decimals = 1 - int(np.floor(np.log10(_DETAIL * size)))
