@@ -15,7 +15,7 @@ from epifem.output.declaration import (
 )
 
 if TYPE_CHECKING:
-    from epifem.analyses.fronts.speed import SpeedResult
+    from epifem.analyses.fronts.speed_result import SpeedResult
     from epifem.analyses.sweep import Sweepable
     from epifem.output.report.pictures import Pictures
     from epifem.output.report.results import Results
@@ -81,7 +81,8 @@ def speed(
 
 
 def _sweepable() -> "Sweepable":
-    from epifem.analyses.fronts.speed import SpeedResult, speed
+    from epifem.analyses.fronts.speed import speed
+    from epifem.analyses.fronts.speed_result import SpeedResult
 
     return speed, SpeedResult
 

@@ -44,6 +44,11 @@ class FrontProblem:
         """The number of the habitat's dimensions, which is 1 if the study has no habitat."""
         return int(self.bounds.shape[1])
 
+    @property
+    def rho(self) -> float:
+        """The physical length of a unit of the reference habitat, at the regime's time."""
+        return self.model.rho.value(self.regime.t)
+
     def without_roads(self) -> "FrontProblem":
         """Return the same question with nobody on the roads."""
         return replace(self, study=without_roads(self.study))
