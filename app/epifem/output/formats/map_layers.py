@@ -20,13 +20,12 @@ from epifem.study.study import Study
 
 type MapLayers = Mapping[str, Any]
 
+# The kinds of layer, by their dimension. The last is that of several polygons.
+_KINDS = ("points", "lines", "area", "areas")
 # Lines are simplified to this share of the habitat's longer side, which is half a printed pixel.
 _DETAIL = 2.5e-4
 # They are cut off this share of it beyond the habitat's box, which is within the margin of a map.
 _MARGIN = 0.02
-# Up to so many polygons have each shared border once, since its dashes would otherwise overlap.
-# Merging more takes long, and those are drawn without dashes.
-_MOST_MERGED = 100
 
 
 def map_layers(study: Study, fields: Fields | None) -> MapLayers:
@@ -50,15 +49,12 @@ def _thinned(shapes: Any, box: Floats) -> dict[str, Any]:
     size = float(np.ptp(box, axis=0).max())
     frame = shapely.box(*box[0] - _MARGIN * size, *box[1] + _MARGIN * size)
     dimensions = shapely.get_dimensions(shapes)
-    borders = shapely.boundary(shapes[dimensions == 2])
-    if 1 < len(borders) <= _MOST_MERGED:
-        borders = shapely.get_parts(shapely.line_merge(shapely.union_all(borders)))
-    lines = np.concatenate([shapes[dimensions == 1], borders])
+    lines = np.concatenate([shapes[dimensions == 1], shapely.boundary(shapes[dimensions == 2])])
     lines = shapely.simplify(shapely.clip_by_rect(lines, *frame.bounds), _DETAIL * size)
     points = shapely.get_coordinates(shapes[dimensions == 0])
     decimals = 1 - int(np.floor(np.log10(_DETAIL * size)))
     return {
-        "kind": ("points", "lines", "areas")[dimensions.max(initial=0)],
+        "kind": _KINDS[3 if (dimensions == 2).sum() > 1 else dimensions.max(initial=0)],
         "lines": [
             shapely.get_coordinates(line).round(decimals).tolist()
             for line in shapely.get_parts(lines[~shapely.is_empty(lines)])
@@ -75,7 +71,7 @@ def read_map_layers(path: Path) -> MapLayers:
         stored = json.loads(path.read_bytes())
         np.array(stored["box"], float).reshape(2, 2)
         for layer in stored["layers"].values():
-            ("points", "lines", "areas").index(layer["kind"])
+            _KINDS.index(layer["kind"])
             for points in (layer["points"], *layer["lines"]):
                 np.array(points, float).reshape(-1, 2)
     except (ValueError, KeyError, TypeError, AttributeError):

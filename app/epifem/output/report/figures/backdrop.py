@@ -92,14 +92,14 @@ def _drawn(name: str, stored: Any, number: int, width: float) -> DrawnLayer:
     style = {
         "color": _COLOURS[number % len(_COLOURS)],
         "linewidth": 0.3 if is_dense else 1.0,
-        "linestyle": _DASHES[2 if number >= len(_COLOURS) else int(stored["kind"] == "areas")],
+        "linestyle": _DASHES[2 if number >= len(_COLOURS) else int(stored["kind"] == "area")],
         "marker": _MARKERS[(number + number // len(_MARKERS)) % len(_MARKERS)],
         "markersize": 2.2 if len(points) > _MANY_POINTS else 4.5,
         "markeredgecolor": "black",
         "markeredgewidth": 0.3 if len(points) > _MANY_POINTS else 0.5,
     }
-    if is_dense:
-        style["linestyle"] = "-"  # dashes would fill each other's gaps on shared borders
+    if stored["kind"] == "areas":  # dashes would fill each other's gaps on shared borders
+        style |= {"linestyle": "-", "linewidth": 0.6}
     if is_dense and stored["kind"] == "areas":
         style |= {"color": _BORDERS, "linewidth": 0.2}
     return DrawnLayer(name, lines, points, style)
