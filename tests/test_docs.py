@@ -34,8 +34,8 @@ def follow(line, cwd, may_warn=False):
     assert may_warn or "Warning" not in done.stderr
 
 
-@pytest.mark.parametrize("line", lines("docs/moving.md"))
-def test_page_on_moving_habitats_prints_what_its_comments_say(line, tmp_path):
+@pytest.mark.parametrize("line", lines("docs/moving.md") + lines("docs/movement.md"))
+def test_page_on_movement_or_on_moving_habitats_prints_what_its_comments_say(line, tmp_path):
     follow(line.replace("configs/", f"{ROOT}/configs/"), tmp_path)
 
 

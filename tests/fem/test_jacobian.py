@@ -37,6 +37,15 @@ STUDIES = {
     "drift that follows the densities": lambda **s: pair(
         PLANE, {"velocity": ["u*v", "x - v^2"], "diffusion": "1 + v"}, **s
     ),
+    "taxis": lambda **s: pair(
+        PLANE,
+        {"taxis": {"crowd": "1/(1 + v)", "food": "t"}},
+        {"taxis": {"u": -0.5}},
+        parameters={"crowd": "u + x*v^2", "food": "sin(x + y*t)"},
+        boundary={"left": {"u": 1}},
+        **s,
+    ),
+    "cross-diffusion": lambda **s: pair(LINE, {"cross_diffusion": {"v": "0.2 + u*v*x"}}, **s),
     "fixed values": lambda **s: pair(
         PLANE,
         {"rate": "u*v", "diffusion": "1 + u*v"},

@@ -79,6 +79,8 @@ def _limitable(model: Model, compartment: Compartment) -> list[Diffusion]:
     """List the diffusion of a compartment that has a well-mixed limit, and no density in it."""
     if any(isinstance(condition, FixedValue) for condition in compartment.conditions):
         return []
+    if any(term.follows_signal for term in compartment.movement):  # which may be as strong
+        return []
     terms = (term for term in compartment.movement if isinstance(term, Diffusion))
     return [term for term in terms if not term.coefficient.has(*model.state)]
 

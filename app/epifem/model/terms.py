@@ -15,7 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 
 from epifem.keys import Key
 
@@ -155,6 +155,8 @@ class Movement(Term):
 
     # Whether it keeps the total on a closed habitat, and does not lose some on the way.
     conserves: ClassVar[bool] = True
+    # Whether its flux follows the gradient of something other than its own density alone.
+    follows_signal: ClassVar[bool] = False
 
     @abstractmethod
     def written(self, writer: Writer, density: str) -> tuple[int, str]:
@@ -167,6 +169,10 @@ class Movement(Term):
     @property
     def diffusivity(self) -> Expr:
         """The diffusion that spreads as fast as it does, from which lengths are estimated."""
+        return S.Zero
+
+    def cross_diffusivity(self, density: Symbol) -> Expr:
+        """Return the factor of −∇`density` in its flux, if it follows a signal."""
         return S.Zero
 
     def flux_along_x(self) -> Flux | None:

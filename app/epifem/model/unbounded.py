@@ -114,11 +114,11 @@ def _require_fading_movement(model: Model, compartment: Compartment, points: Flo
         raise error(key, f"names a road, {_GROWS}, and R0 then has no known limit. {_FREEZE}")
     ones = dict.fromkeys(model.state, np.ones(len(points)))
     for term in compartment.movement:
-        if term.has_direction and term.acts():
+        if (term.has_direction or term.follows_signal) and term.acts():
             raise error(
                 term.key,
-                f"carries {compartment.name} to the boundary, where growth does not thin it, "
-                f"{_GROWS}, and R0 then has no known limit. {_FREEZE}",
+                f"carries {compartment.name} to the boundary or to a peak, where growth never "
+                f"thins it, {_GROWS}, and R0 then has no known limit. {_FREEZE}",
             )
         for formula, length in product(term.formulas(), model.motion.factors(dimension) or ()):
             alone, scaled = (

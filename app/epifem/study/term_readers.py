@@ -8,11 +8,13 @@ from sympy import Expr
 from epifem.errors import suggestion
 from epifem.model.compartment import Compartment
 from epifem.model.conditions import FixedValue, FreeOutflow, GivenOutflow
+from epifem.model.gradient_terms import GradientFlux
 from epifem.model.model import Model
 from epifem.model.terms import Diffusion, Drift, Exchange, Reaction, Term
 from epifem.study.schema.equation_keys import Outflow
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
+from epifem.study.signal_readers import gradient_fluxes
 
 # A reader yields the terms that the keys of one named compartment give, to it or to its partners.
 type TermReader = Callable[[str, StudyFile, Scope], Iterator[Term]]
@@ -99,7 +101,14 @@ def _exchanges(name: str, file: StudyFile, scope: Scope) -> Iterator[Term]:
 
 
 # The reaction must come first, as `Compartment.terms` promises.
-TERM_READERS: tuple[TermReader, ...] = (_reaction, _diffusion, _drift, _conditions, _exchanges)
+TERM_READERS: tuple[TermReader, ...] = (
+    _reaction,
+    _diffusion,
+    _drift,
+    gradient_fluxes,
+    _conditions,
+    _exchanges,
+)
 
 
 def check_terms(model: Model) -> None:
@@ -124,6 +133,8 @@ def _check_without_diffusion(model: Model, compartment: Compartment) -> None:
                     f"Give it a `diffusion`, or use its value in the `rate` of {term.target}.",
                 )
             case Drift() if term.acts(lambda formula: _constant_value(model, formula) != 0):
+                raise error(term.key, "needs diffusion too. Give this compartment a `diffusion`.")
+            case GradientFlux() if _constant_value(model, term.coefficient) != 0:
                 raise error(term.key, "needs diffusion too. Give this compartment a `diffusion`.")
             case GivenOutflow() if term.acts() and compartment.diffusivity == 0:
                 raise error(

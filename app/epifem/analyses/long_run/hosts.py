@@ -22,6 +22,7 @@ from epifem.analyses.long_run.disease_free import DiseaseFree, Hosts
 from epifem.analyses.long_run.marking import Samples
 from epifem.analyses.long_run.regimes import long_run_of
 from epifem.errors import NumericalError
+from epifem.fem.movement_matrix import MovementMatrix
 from epifem.fem.system import System
 from epifem.model.terms import Movement
 from epifem.parallel import anywhere, largest
@@ -113,13 +114,13 @@ class _HostsCheck:
     def _ripples(self) -> Ripples:
         """Pose the ripples. Drift counts only on the endless line, which they cannot leave."""
         system = self._system
-        diffusivities = [Add(*(term.diffusivity for term in terms)) for terms in self._movement]
+        diffusion = MovementMatrix(system, self._movement)
         fluxes = [
             _velocity(terms) * symbol if self._is_endless else S.Zero
             for terms, symbol in zip(self._movement, system.model.state, strict=True)
         ]
         is_held = self._is_held | system.is_hidden[:, None]
-        return Ripples(system, self._at, self._times, is_held, diffusivities, fluxes)
+        return Ripples(system, self._at, self._times, is_held, diffusion, fluxes)
 
     def _growing_ripple(self, ripples: Ripples) -> str | None:
         """Describe the fastest ripple among those that the mesh cannot show, if it grows.

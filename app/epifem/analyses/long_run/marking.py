@@ -14,6 +14,7 @@ from sympy import Expr
 
 from epifem.arrays import Floats
 from epifem.model.compartment import Compartment
+from epifem.model.gradient_terms import GradientFlux
 from epifem.model.model import Model
 
 # There are at least this many sample states. More are slower, and reach more branches of a formula.
@@ -94,6 +95,14 @@ def check_marking(samples: Samples) -> None:
             raise model.origin.error(
                 ("compartments", compartment.name, "new_infections"),
                 f"is not zero when the infected compartments ({_names(infected)}) are. {fix}",
+            )
+    for term in (term for c in infected for term in c.movement if isinstance(term, GradientFlux)):
+        if not samples.vanishes(term.mobility, infected):
+            raise model.origin.error(
+                term.key,
+                f"moves {term.compartment} where there are no infected, which makes its density "
+                f"negative, so it has no threshold. Give it the factor {term.compartment}, or use "
+                "`taxis`.",
             )
     for compartment in infected:
         for formula in _inflows(model, compartment):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from epifem.analyses.simulation.arrivals import arrivals_watcher
+from epifem.analyses.simulation.clumping import clumping_watcher
 from epifem.analyses.simulation.course import Observer
 from epifem.analyses.simulation.differences import differences_watcher
 from epifem.analyses.simulation.extremes import Extremes
@@ -50,6 +51,7 @@ class Roster:
         listed: list[Watcher | None] = [
             Troughs(solve, initial),
             differences_watcher(solve, initial),
+            clumping_watcher(solve),
             self.extremes,
             self.snapshots,
             half_plane_edges(solve, start, self.extremes),

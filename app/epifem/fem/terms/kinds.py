@@ -7,14 +7,18 @@ from typing import Any
 from epifem.fem.operator import Operator
 from epifem.fem.terms import boundary, reaction, transport
 from epifem.fem.terms.discretisation import Discrete, Discretisation, FixedNodes, NodalRate
+from epifem.fem.terms.gradient_flux import gradient_flux
 from epifem.model.absorbing_layer import Absorption
 from epifem.model.conditions import FixedValue, FreeOutflow, GivenOutflow
+from epifem.model.gradient_terms import CrossDiffusion, Taxis
 from epifem.model.terms import Diffusion, Drift, Exchange, Reaction, Term
 
 DISCRETISERS: dict[type[Term], Callable[[Any, Discretisation], Iterable[Discrete]]] = {
     Reaction: reaction.reaction,
     Diffusion: transport.diffusion,
     Drift: transport.drift,
+    Taxis: gradient_flux,
+    CrossDiffusion: gradient_flux,
     Absorption: reaction.absorption,
     FixedValue: boundary.fixed_value,
     GivenOutflow: boundary.outflow,

@@ -38,14 +38,14 @@ def _once_along_own_axis(position: int, dimension: int) -> list[tuple[int, ...]]
     return [(position,)]
 
 
-_DIFFUSION = WeakForm(forms.diffusion, _twice_along_each_axis, is_diffusive=True)
+DIFFUSION = WeakForm(forms.diffusion, _twice_along_each_axis, is_diffusive=True)
 _ROAD_DIFFUSION = WeakForm(forms.road_diffusion, _twice_along_each_axis, is_diffusive=True)
 _DRIFT = WeakForm(forms.drift, _once_along_own_axis, is_diffusive=False)
 
 
 def diffusion(term: Diffusion, discretisation: Discretisation) -> Iterator[Operator]:
     """Discretise diffusion in the field or along a road."""
-    yield from transport(term, _ROAD_DIFFUSION if term.road else _DIFFUSION, discretisation)
+    yield from transport(term, _ROAD_DIFFUSION if term.road else DIFFUSION, discretisation)
 
 
 def drift(term: Drift, discretisation: Discretisation) -> Iterator[Operator]:

@@ -16,6 +16,7 @@ from sympy import Expr
 
 from epifem.arrays import Floats, Mask
 from epifem.fem.coefficients.nodal import NodalFormulas
+from epifem.fem.movement_matrix import MovementMatrix
 from epifem.fem.system import System
 from epifem.parallel import largest
 
@@ -41,7 +42,7 @@ class Ripples:
         densities_at: The densities of their equilibrium at a time.
         times: Some times at which to judge how its coefficients vary.
         is_held: The unknowns that cannot change.
-        diffusivities: Each compartment's diffusion coefficient.
+        diffusion: The matrix of their diffusion and cross-diffusion.
         fluxes: Each compartment's flux by drift, in the direction of the ripples.
 
     Attributes:
@@ -54,13 +55,13 @@ class Ripples:
         densities_at: Callable[[float], Floats],
         times: Sequence[float],
         is_held: Mask,
-        diffusivities: Sequence[Expr],
+        diffusion: MovementMatrix,
         fluxes: Sequence[Expr],
     ) -> None:
         self._system = system
         self._densities_at = densities_at
         self._is_held = is_held
-        self._diffusivities = system.own_formulas(diffusivities)
+        self._diffusion = diffusion
         self._fluxes = system.own_formulas(fluxes)
         self._times = times
         self.is_uniform = all(self._is_uniform_at(t) for t in times)
@@ -74,7 +75,7 @@ class Ripples:
         for t in self._times:
             densities = self._densities_at(t)
             slopes = self._slopes(self._system.reactions, t, densities)
-            diffusion = self._diffusivities.values(t, densities)[:, self._nodes]
+            diffusion = np.abs(self._diffusion.entries(t, densities)[:, self._nodes])
             steepest = max(steepest, np.abs(slopes).max(initial=0.0))
             fastest = max(fastest, diffusion.max(initial=0.0))
             slowest = min(slowest, diffusion[diffusion > 0].min(initial=math.inf))
@@ -97,9 +98,8 @@ class Ripples:
             t, densities
         )
         k = wavenumbers[:, None, None, None] * shrinking[self._nodes, None, None]
-        diffusion = self._diffusivities.values(t, densities).T[self._nodes, None]
-        matrices = self._slopes(system.reactions, t, densities)
-        matrices = matrices - k**2 * diffusion * np.eye(system.shape[0])
+        diffusion = self._diffusion.matrices(self._diffusion.entries(t, densities)[:, self._nodes])
+        matrices = self._slopes(system.reactions, t, densities) - k**2 * diffusion
         if self._fluxes.slopes:
             return np.asarray(matrices - 1j * k * self._slopes(self._fluxes, t, densities))
         return matrices
@@ -129,7 +129,7 @@ class Ripples:
         formulas = [system.reactions, self._fluxes]
         formulas += [system.events[number] for number in system.timeline.events_at(t)]
         slopes = [some.slope_values(list(some.slopes), t, densities) for some in formulas]
-        rows = np.vstack([densities, self._diffusivities.values(t, densities), *slopes])
+        rows = np.vstack([densities, self._diffusion.entries(t, densities), *slopes])
         local = [rows.max(axis=1, initial=-np.inf), -rows.min(axis=1, initial=np.inf)]
         highest, minus_lowest = extremes = largest(system.comm, local)
         if not np.isfinite(extremes).all():

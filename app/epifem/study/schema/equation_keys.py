@@ -23,6 +23,12 @@ class CompartmentSection(StudySection):
     velocity: Vector = Field(
         default=[], description="The drift relative to the habitat: one formula for each dimension."
     )
+    taxis: dict[str, Formula] = Field(
+        default={}, description="How fast it climbs each named compartment or parameter."
+    )
+    cross_diffusion: dict[str, Formula] = Field(
+        default={}, description="Its flux down the gradient of each named compartment or parameter."
+    )
     new_infections: Formula | None = Field(
         default=None, description="The part of `rate` that R0 counts as new cases."
     )
