@@ -36,7 +36,7 @@ def test_names_reach_no_c_and_stay_text_in_tables_and_paraview(tmp_path, monkeyp
     assert sources and not any("system" in text or "abort" in text for text in sources)
     assert all(folder in file.parents for file in tmp_path.rglob("*") if file.is_file())
     for name, header in (
-        ("totals", ["t", "rho", "system", odd]),
+        ("totals", ["t", "rho", "system", odd, f"cumulative.{odd}"]),
         ("probes", ["t", f"{odd}.system"]),
     ):
         assert next(csv.reader((folder / f"{name}.csv").read_text().splitlines())) == header

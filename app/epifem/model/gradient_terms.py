@@ -1,8 +1,8 @@
 """Movement along the gradient of something else: cross-diffusion and taxis.
 
 Both add a flux −M ∇g, where g is the *signal* and M the *mobility*. In cross-diffusion M is given.
-In taxis, M = −χ u, so each individual climbs g with the velocity χ ∇g (Keller and Segel 1970,
-J. Theor. Biol. 26, 399-415).
+In taxis, M = −χ u, so each individual climbs g with the velocity χ ∇g, as in Keller and Segel's
+model of chemotaxis.
 """
 
 from abc import abstractmethod

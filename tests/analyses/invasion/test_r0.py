@@ -148,7 +148,7 @@ def test_coefficients_are_taken_at_their_limits_in_physical_space():
 @pytest.mark.parametrize(
     ("key", "formula", "blamed"),
     [
-        ("growth.rho", "1 + t", "growth.rho"),
+        ("growth.rho", "1/(1 + t)", "growth.rho"),
         ("growth.rho", "1 + 0.1*sin(t)", "growth.rho"),
         ("beta", "2 + sin(t - x)", "compartments.I.rate"),
     ],

@@ -60,9 +60,9 @@ def test_mesh_grows_in_paraview_and_tables_follow_it(ranks, tmp_path):
         times.append(t)
     assert times == [0, 0.25, 0.5, 0.75, 1]
 
-    assert table(folder / "totals.csv")[-1] == pytest.approx(
-        {"t": 1, "rho": 1.5, "β": 1, "area": 2.25}
-    )
+    last = table(folder / "totals.csv")[-1]
+    assert last.pop("cumulative.area") == pytest.approx(19 / 12, rel=1e-4)
+    assert last == pytest.approx({"t": 1, "rho": 1.5, "β": 1, "area": 2.25})
     assert table(folder / "probes.csv")[-1] == pytest.approx({"t": 1, 'far, "corner".β': 1 / 2.25})
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     assert printed.items() <= summary.items()
