@@ -148,6 +148,7 @@ def test_local_rate_that_depends_on_place_alone_is_a_map():
     assert epifem.r0(mapped, at=1).r0 == pytest.approx(frozen.r0, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_line_that_each_density_stretches_comes_to_rest():
     made = crowded(growth={"rate": "k*S - 1"}, initial={"S": "1 + x"})
     result = epifem.r0(made)
@@ -224,7 +225,7 @@ def test_endless_growth_without_a_limit_is_refused(settings, words):
 def test_endless_growth_warns_of_hosts_at_a_wall_and_has_no_slope_where_it_begins():
     supplied = endless("1 + log(1 + t)", **{"boundary.all.S": 4})
     assert "boundary.all.S changes the hosts only near" in epifem.r0(supplied).warnings[0]
-    still = endless("1 + k*t", **{"parameters.k": 0})
+    still = endless("1 + k*t", parameters={"beta": 2, "k": 0})
     assert epifem.r0(still, sensitivity=True).sensitivity["k"] is None
 
 

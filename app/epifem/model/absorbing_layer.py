@@ -258,10 +258,15 @@ def _confined(compartment: Compartment, layer: EdgeLayer) -> Compartment:
         rate = f.Max(rate, layer.retreat)
     absorption = Absorption(layer.range.key, compartment.name, compartment.road, layer.share * rate)
     offspring = compartment.offspring
+
+    def after_event(new: Expr) -> Expr:
+        """An event adds only within the range, but a cull must leave no seeds in the layer."""
+        return f.Where(f.Less(f.Abs(u), f.Abs(new)), u + (1 - layer.share) * (new - u), new)
+
     return replace(
         compartment,
         terms=(*terms, absorption),
-        pulses=tuple((n, u + (1 - layer.share) * (after - u)) for n, after in compartment.pulses),
+        pulses=tuple((number, after_event(new)) for number, new in compartment.pulses),
         new_infections=layer.presence * compartment.new_infections,
         offspring=None if offspring is None else layer.presence * offspring,
     )

@@ -186,9 +186,9 @@ def test_pieces_merge_and_the_tables_hold_the_extrapolated_history(tmp_path):
 def test_given_mesh_is_extrapolated_on_its_own_cells():
     solver = Stefan(logistic, [1], [2])
     u, h = front_fixed(solver, 2)
-    result = epifem.run(du_lin(end=2, land=sized(LAND, 0.25), **{"output.times": [2]}))
+    result = epifem.run(du_lin(end=2, land=sized(LAND, 0.125), **{"output.times": [2]}))
     assert result.error is None
-    assert result.totals["u"] == pytest.approx(solver.totals(u, h)[0], rel=1e-3)
+    assert result.totals["u"] == pytest.approx(solver.totals(u, h)[0], rel=3e-4)
 
 
 def test_quarter_disc_in_a_corner_agrees_with_radial_front_fixing():

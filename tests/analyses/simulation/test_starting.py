@@ -37,7 +37,7 @@ def test_other_commands_leave_the_start_alone():
     assert epifem.steady(made).totals["u"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("domain", [SQUARE, DISC], ids=["square", "disc"])
+@pytest.mark.parametrize("domain", [SQUARE, pytest.param(DISC, marks=pytest.mark.slow)])
 def test_folder_keeps_its_cubic_accuracy_on_another_mesh(domain, tmp_path):
     first = study({"u": {"rate": "u"}}, sized(domain, 0.3), 2, initial={"u": "1 + sin(2*x + y)"})
     earlier = epifem.run(first.with_values({"output.every": 1}), out=tmp_path / "first")
