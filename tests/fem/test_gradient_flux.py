@@ -88,6 +88,29 @@ def test_hosts_who_would_aggregate_get_no_verdict():
     assert "unstable even without the disease" in epifem.r0(made.with_values(chi=12.2)).warnings[0]
 
 
+def keller_segel(diffusion, **sections):
+    """The state u = v = 1 has the growth rates √(8 s) − 1 − s, with s = D k², which peak at 1."""
+    compartments = {
+        "u": {"rate": "u*(1 - u)", "diffusion": diffusion, "taxis": {"v": 8 * diffusion}},
+        "v": {"rate": "u - v", "diffusion": diffusion},
+    }
+    return study(compartments, **{"initial": {"u": 1, "v": 1}} | sections)
+
+
+@pytest.mark.parametrize("diffusion", [0.0173, 0.01, 1e-4])
+def test_stability_sees_the_waves_that_taxis_drives(diffusion):
+    s = diffusion * (np.pi * np.arange(100)) ** 2
+    result = epifem.steady(keller_segel(diffusion))
+    assert not result.stable
+    assert result.eigenvalue == pytest.approx([(np.sqrt(8 * s) - 1 - s).max(), 0], abs=0.01)
+
+
+def test_run_warns_of_a_pattern_of_taxis_that_its_cells_cannot_hold():
+    initial = {"u": "1 + 0.01*x", "v": 1}
+    made = keller_segel(1e-6, domain=sized(INTERVAL, 0.1), end=10, initial=initial)
+    assert "pattern" in epifem.run(made).warnings[0]
+
+
 def test_attraction_that_outweighs_diffusion_is_reported():
     compartments = {"u": {"diffusion": 0.1, "taxis": {"u": 0.05}}, "v": {}}
     made = study(compartments, sized(INTERVAL, 0.25), 0.01, initial=RIPPLE)
@@ -103,7 +126,7 @@ def test_attraction_that_outweighs_diffusion_is_reported():
         (epifem.run, {"compartments.I.diffusion": 0}, "taxis.S needs diffusion"),
         (epifem.run, {"growth.rate": "mean(S)"}, "together with growth.rate"),
         (epifem.run, {"range": {"initial": "x < 0.5", "mu": {"I": 1}}}, r"with \[range\]"),
-        (epifem.r0, {"compartments.I.cross_diffusion.S": 1}, "where there are no infected"),
+        (epifem.r0, {"compartments.I.cross_diffusion.S": 1}, "where there is none of it"),
         (epifem.r0, {"growth.rho": "1 + t"}, "taxis.S carries I"),
         (epifem.speed, {}, "taxis.S has no linear speed"),
     ],

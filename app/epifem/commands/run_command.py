@@ -102,13 +102,13 @@ def run(
     if progress:
         observers.append(Reporter(progress, job.study.output.times[-1]))
     with job.holding_folder():
-        series = given.series(job.folder) if given else None
+        earlier = given.state(job.folder) if given else None
         if job.folder:
             checkpoints = FolderCheckpoints(job.folder)
             with checkpoints.telling_of_failure():
-                result = analysis(job.problem(), observers, checkpoints, series)
+                result = analysis(job.problem(), observers, checkpoints, earlier)
         else:
-            result = analysis(job.problem(), observers, start=series)
+            result = analysis(job.problem(), observers, start=earlier)
         return job.deliver(result, tuple(album.fields))
 
 

@@ -3,19 +3,22 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from epifem.analyses.frames import Frame, Frames, gathered_series, held_frames
 from epifem.analyses.products import Fields, fields_among
 from epifem.analyses.result import Result
+from epifem.analyses.simulation.earlier_state import ABOUT_COPY, EarlierState
 from epifem.errors import StudyError
 from epifem.output.arguments import Out
 from epifem.output.declaration import FieldsProduct
 from epifem.output.folder.contents import SUMMARY
 from epifem.output.folder.folder import Folder
+from epifem.output.folder.writing import write_whole
 from epifem.output.formats.paraview import Collection, ParaViewSeries
 from epifem.output.view import StoredView
 from epifem.parallel import on_root
@@ -30,9 +33,11 @@ class GivenStart:
     """The `folder` that stands for a start, and the state itself if that is only in memory.
 
     It is in `fields` if it was solved here, and in `frames`, by series, if it is from a pickle.
+    `about` then has its "totals" and its "regime".
     """
 
     folder: Path
+    about: Mapping[str, Any] = field(default_factory=dict)
     fields: Fields | None = None
     frames: Mapping[str, Frame] | None = None
 
@@ -45,16 +50,28 @@ class GivenStart:
             raise StudyError("`start` must be the result of `run` or `steady`, or their folder.")
         if start.folder and _holds(Path(start.folder), start.totals):
             return cls(Path(start.folder))
+        about = {"totals": start.totals, "regime": getattr(start, "regime", None)}
         fields = fields_among(start.products).get("fields")
         if fields is not None:
-            return cls(Path(out or "") / _COPY, fields)
+            return cls(Path(out or "") / _COPY, about, fields)
         series = start.view.whole(start).series if isinstance(start.view, StoredView) else {}
         if "fields" not in series:
             raise StudyError("`start` has no fields. Run it again, without output.fields = false.")
         frames = {name: series[name].last for name in FieldsProduct().series if name in series}
-        return cls(Path(out or "") / _COPY, frames=frames)
+        return cls(Path(out or "") / _COPY, about, frames=frames)
 
-    def series(self, folder: Folder | None) -> Mapping[str, Frames] | None:
+    def state(self, folder: Folder | None) -> EarlierState | None:
+        """Return the state if it is in memory, after copying it to any `folder`. Collective."""
+        series = self._series(folder)
+        if series is None:
+            return None
+        if folder:
+            on_root(
+                folder.comm, lambda: write_whole(self.folder / ABOUT_COPY, json.dumps(self.about))
+            )
+        return EarlierState(series, list(self.about["totals"]), self.about["regime"] == "periodic")
+
+    def _series(self, folder: Folder | None) -> Mapping[str, Frames] | None:
         """Return the fields that are in memory, after copying them to any `folder`. Collective."""
         if frames := self.frames:
             if folder:

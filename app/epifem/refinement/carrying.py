@@ -48,6 +48,12 @@ def with_totals_kept(study: Study, model: Model, space: Space) -> Model:
         lack = field.cells.integral(field.values) - found
         if abs(lack) < _LARGEST_MENDING * size:
             scaled[field] = replace(field, values=field.values + lack / size * np.abs(field.values))
+        elif lack and study.solver.size and not study.solver.accuracy:
+            raise study.document.error(
+                ("domain", "size"),
+                f"is too large for the start's {field.name}, whose total the cells miss by "
+                f"{abs(lack):.3g}. Lower it.",
+            )
     return model.reading(scaled)
 
 
@@ -63,10 +69,10 @@ def _require_same_habitat(
     measure, outside = total(space.comm, [weights.sum(), weights[is_outside].sum()])
     stored = cells.integral(np.ones(len(cells.points)))
     if max(outside, abs(stored - measure)) > allowed * measure:
-        what = "roads" if cells.is_road else "habitat"
+        what, table = ("roads", "roads") if cells.is_road else ("habitat", "domain")
         raise study.document.error(
             KEY,
             f"holds a state on other land. The measure of its {what} is {stored:.6g}, where this "
             f"study has {measure:.6g} at t = 0, of which {outside / measure:.0%} lies elsewhere. "
-            "Give this study the [domain] that the other had at that time.",
+            f"Give this study the [{table}] that the other had at that time.",
         )

@@ -147,7 +147,7 @@ class NamedFiles:
         layers = self.sections.layers
         if name not in layers:
             hint = suggestion(name, layers, "layers")
-            raise self.error(key, f'is "{name}", which is not a layer. {hint}')
+            raise self.error(key, f'is "{name}", which is not a layer. Add it to [layers]. {hint}')
         features = self.layer(name).features
         if features is None:
             raise self.error(
@@ -161,7 +161,8 @@ class NamedFiles:
         """Return the point under each name in a keyed layer, as `features` and `probe` would."""
         import shapely
 
-        probes = {}
+        probes, domain = {}, self.sections.domain
+        is_line = domain is not None and domain.shape in ("interval", "semi_infinite")
         for label, shapes in self.features(key, name).items():
             places = np.unique(shapely.get_coordinates(shapes), axis=0).tolist()
             about = f'names the layer "{name}", whose "{shown(label)}"'
@@ -171,7 +172,7 @@ class NamedFiles:
                 is_points = not shapely.get_dimensions(shapes).any()
                 fix = "Give each a name of its own." if is_points else "Use a layer of points."
                 raise self.error(key, f"{about} is more than one point. {fix}")
-            probes[label] = tuple(places[0])
+            probes[label] = tuple(places[0][:1] if is_line and places[0][1] == 0 else places[0])
             if self.land and (gap := self.land.distance_offshore(probes[label])):
                 raise self.error(
                     key,

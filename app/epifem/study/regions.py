@@ -8,6 +8,7 @@ from sympy import Expr
 
 from epifem.ceilings import MAX_CONDITIONS, MAX_REGION_ROWS, MAX_REGIONS
 from epifem.formulas import functions as f
+from epifem.formulas.lookups import Patchy
 from epifem.gis.local import shown
 from epifem.study.schema.run_keys import OutputSection
 from epifem.study.scope import Scope
@@ -46,6 +47,10 @@ def read_regions(section: OutputSection, scope: Scope, outputs: int) -> Regions 
         raise error(KEY, f"has over {MAX_CONDITIONS} conditions. Give a layer of polygons instead.")
     else:
         read = {name: scope.stateless((*KEY, name), it) for name, it in section.regions.items()}
+        for name, value in read.items():
+            written_out = value.xreplace(scope.definitions)
+            if not (f.is_condition(written_out) or written_out.has(Patchy, f.Comparison)):
+                raise error((*KEY, name), 'is not a condition. Compare it, as in "x < 1".')
         regions = Regions(conditions={name: f.truth(value) for name, value in read.items()})
     if len(regions.names) * outputs > MAX_REGION_ROWS:
         raise error(KEY, f"gives over {MAX_REGION_ROWS} rows of regions.csv. Raise output.every.")

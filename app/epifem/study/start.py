@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 from sympy import Expr
 
+from epifem.data.calendar import as_moment
 from epifem.study.schema.run_keys import StartSection
 from epifem.study.scope import Scope
 
@@ -19,12 +21,12 @@ class Start:
 
     Attributes:
         origin: DISEASE_FREE, STEADY, or the path of a results folder, which need not exist yet.
-        at: The output time of that folder, or None for its last.
+        at: The output time of that folder, or a date in its calendar, or None for its last.
         changes: The new value of some compartments, by name, in terms of those of the state.
     """
 
     origin: str | Path
-    at: float | None
+    at: float | datetime | None
     changes: Mapping[str, Expr]
 
 
@@ -39,8 +41,11 @@ def read_start(section: StartSection, scope: Scope) -> Start:
         )
     for name in section.set:
         scope.require_compartment(("start", "set", name), name)
+    at: float | datetime | None = None
+    if section.at is not None:
+        at = as_moment(section.at) or scope.number(("start", "at"), section.at)
     return Start(
         origin,
-        at=None if section.at is None else scope.number(("start", "at"), section.at),
+        at=at,
         changes={name: scope.formula(("start", "set", name), v) for name, v in section.set.items()},
     )

@@ -11,7 +11,7 @@ import shapely
 from scipy.optimize import brentq
 
 import epifem
-from cases import DISC, SQUARE, sized, study, with_road
+from cases import DISC, INTERVAL, SQUARE, sized, study, with_road
 from gis_files import geojson, true_area
 
 DECAYING = {"u": {"rate": "-u/2"}}
@@ -121,6 +121,15 @@ def test_regions_change_neither_the_mesh_nor_the_steps_and_survive_a_resume(tmp_
     assert deaths == pytest.approx(whole.products["regions"]["deaths"], rel=1e-3)
 
 
+def test_region_that_the_last_halving_still_changed_is_warned_of():
+    keys = {
+        "initial": {"u": "1 + 9*(0.4 < x < 0.4003)"},
+        "output.regions": {"city": "0.4 < x < 0.4003"},
+    }
+    result = epifem.run(study({"u": {}}, sized(INTERVAL, 0.1), **keys | {"solver.accuracy": 0.01}))
+    assert "The regions are less accurate than `error`: u in city" in result.warnings[-1]
+
+
 def test_probes_arrive_when_a_map_reaches_its_level(tmp_path):
     """Each place has its own logistic curve."""
     compartments = {"S": {"rate": "-S*I/2"}, "I": {"rate": "S*I/2"}}
@@ -150,6 +159,7 @@ def test_probes_arrive_when_a_map_reaches_its_level(tmp_path):
         ({"output.regions": {"north": "y > 1"}}, "regions.north uses y"),
         ({"output.regions": {"a": "x < 1"}, "output.integrals.end": "u"}, "column of regions.csv"),
         ({"output.regions": {f"r{k}": 1 for k in range(201)}}, "over 200 conditions"),
+        ({"output.regions": {"east": "x - 1"}}, "regions.east is not a condition"),
         ({"output.maps.u": "2*u"}, "maps.u is also the name of another field"),
         ({"output.maps": {"../a": "u"}}, "needs a name of letters"),
     ],

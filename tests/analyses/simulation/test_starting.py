@@ -1,5 +1,6 @@
 """Runs that start from a steady state, from a results folder and from a result."""
 
+import datetime
 import json
 import math
 
@@ -24,12 +25,40 @@ def test_outbreak_starts_among_hosts_that_have_settled():
     assert_matches(result.totals["I"], (1.3 * math.exp(1.3) - math.e, 0), result)
 
 
-def test_orbit_has_had_its_event_at_the_start():
+def test_orbit_has_had_its_event_at_the_start(tmp_path):
     """The orbit halves at each whole time, and relaxes to 1 in between."""
     keys = {"events": [{"every": 1, "start": 0, "set": {"u": "u/2"}}], "start": {"from": "steady"}}
     made = study({"u": {"rate": "1 - u"}}, time={"end": 0.5, "period": 1}, **keys)
     after = (1 - 1 / math.e) / (2 - 1 / math.e)
-    assert epifem.run(made).history.totals["u"][0] == pytest.approx(after, rel=1e-4)
+    made = made.with_values({"domain.size": 1})
+    for start in (None, epifem.steady(made), epifem.steady(made, out=tmp_path / "orbit")):
+        first = epifem.run(made, start=start).history.totals["u"][0]
+        assert first == pytest.approx(after, rel=1e-4)
+
+
+def test_single_event_belongs_to_the_new_run_and_a_later_change_is_warned_of():
+    keys = {"initial": {"u": 1}, "start": {"from": "steady"}}
+    culled = epifem.run(study(STILL, events=[{"at": [0.5], "set": {"u": "u/2"}}], **keys))
+    assert culled.history.totals["u"][[0, -1]] == pytest.approx([1, 0.5]) and not culled.warnings
+    later = epifem.run(study({"u": {"rate": "where(t > 5, 0.2, 1) - u"}}, **keys))
+    assert "compartments.u.rate has had its full effect" in later.warnings[0]
+
+
+def test_date_picks_the_state_whose_maps_are_no_compartments_and_whose_losses_are_named(tmp_path):
+    time = {"start": datetime.date(2024, 1, 1), "end": 40}
+    output = {"every": "month", "maps": {"w": "100*u"}}
+    earlier = study({"u": {"rate": 1}, "gone": {}}, sized(INTERVAL, 1), time=time, output=output)
+    epifem.run(earlier, out=tmp_path / "first")
+    start = {"from": str(tmp_path / "first"), "at": datetime.date(2024, 2, 1)}
+    result = epifem.run(study({"u": {}, "w": {}}, start=start), out=tmp_path / "second")
+    assert result.totals == pytest.approx({"u": 31, "w": 0})
+    assert "The start has gone, which this study lacks" in result.warnings[0]
+    epifem.run(earlier.with_values({"time.end": 41}), out=tmp_path / "first", force=True)
+    with pytest.raises(epifem.StudyError, match=r"has changed in start\.from"):
+        epifem.run(resume=tmp_path / "second")
+    (tmp_path / "first/summary.json").unlink()
+    with pytest.raises(epifem.StudyError, match="holds no finished results"):
+        epifem.run(study(STILL, start=start))
 
 
 def test_other_commands_leave_the_start_alone():

@@ -169,7 +169,11 @@ def _events_of(model: Model, individual: Compartment) -> Iterator[str]:
             if name != individual.name:
                 yield from phrases(f"becomes {name}", change, place)
         yield from phrases("dies or recovers", -Add(*changes.values()), place)
-    if moves := [str(term.key[-1]) for term in individual.movement if term.acts()]:
+    if moves := [
+        str(term.key[-2 if term.follows_signal else -1])
+        for term in individual.movement
+        if term.acts()
+    ]:
         yield f"moves by its {' and '.join(dict.fromkeys(moves))}"
     if edges := [term.boundary for term in individual.conditions if term.acts()]:
         yield f"may be lost at the boundary ({', '.join(edges)})"

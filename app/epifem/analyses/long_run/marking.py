@@ -96,11 +96,11 @@ def check_marking(samples: Samples) -> None:
                 ("compartments", compartment.name, "new_infections"),
                 f"is not zero when the infected compartments ({_names(infected)}) are. {fix}",
             )
-    for term in (term for c in infected for term in c.movement if isinstance(term, GradientFlux)):
-        if not samples.vanishes(term.mobility, infected):
+    for compartment, term in ((c, term) for c in infected for term in c.movement):
+        if isinstance(term, GradientFlux) and not samples.vanishes(term.mobility, [compartment]):
             raise model.origin.error(
                 term.key,
-                f"moves {term.compartment} where there are no infected, which makes its density "
+                f"moves {term.compartment} where there is none of it, which makes its density "
                 f"negative, so it has no threshold. Give it the factor {term.compartment}, or use "
                 "`taxis`.",
             )

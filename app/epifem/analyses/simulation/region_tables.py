@@ -7,9 +7,16 @@ import numpy as np
 
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Columns
+from epifem.arrays import TINY, Floats
 from epifem.study.study import Study
 
 type ByRegion = dict[str, dict[str, dict[str, float]]]
+
+# There is a warning if halving the cells changes a region's number by more than this share. The
+# change is relative to at least the second share of the largest region's. Less of either warns of
+# more, and more often needlessly.
+_UNSETTLED = 0.03
+_SMALL_REGION = 0.05
 
 
 def at_end(study: Study, last: Snapshot) -> ByRegion:
@@ -23,6 +30,23 @@ def at_end(study: Study, last: Snapshot) -> ByRegion:
         }
         for name, row in zip(study.output.regions.names, last.regions.tolist(), strict=True)
     }
+
+
+def unsettled_regions(study: Study, fine: Floats | None, coarse: Floats | None) -> tuple[str, ...]:
+    """Warn if the regions' final numbers differ much between a `fine` mesh and a `coarse` one."""
+    if fine is None or coarse is None or not study.output.regions:
+        return ()
+    sizes = np.maximum(np.abs(fine), _SMALL_REGION * np.abs(fine).max(axis=0) + TINY)
+    changes = np.abs(fine - coarse) / sizes
+    if changes.max() <= _UNSETTLED:
+        return ()
+    region, column = np.unravel_index(changes.argmax(), changes.shape)
+    name = (*study.model.names, *study.output.integrals)[column]
+    return (
+        f"The regions are less accurate than `error`: {name} in "
+        f"{study.output.regions.names[region]} changed by {changes.max():.0%} with the last "
+        "halving of the cells. If that matters, ask for more accuracy or smaller cells.",
+    )
 
 
 def by_interval(study: Study, snapshots: Sequence[Snapshot]) -> Columns:

@@ -3,23 +3,24 @@
 import dataclasses
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from epifem.analyses.extent import Extent
-from epifem.analyses.frames import Frames
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
-from epifem.analyses.simulation.region_tables import ByRegion
+from epifem.analyses.simulation.earlier_state import EarlierState
+from epifem.analyses.simulation.region_tables import ByRegion, unsettled_regions
 from epifem.analyses.simulation.roster import Roster
 from epifem.analyses.simulation.saved import Checkpoints, Saved
 from epifem.analyses.simulation.snapshots import History
 from epifem.analyses.simulation.troughs import TroughMatters
 from epifem.analyses.simulation.watcher import Findings, Solve
+from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.space.space import Space
 from epifem.refinement.accuracy import refine
@@ -87,11 +88,13 @@ class RunResult(FieldsResult):
 class _RunOutcome:
     """What one solve gives: its `quantities` of interest, and a `result` if it was shown.
 
-    With a range, it also has its watchers, and its quantities as they were before extrapolation.
+    `regions` has the numbers of any regions at the end. With a range, it also has its watchers, and
+    its quantities as they were before extrapolation.
     """
 
     result: RunResult | None
     quantities: QuantitiesOfInterest
+    regions: Floats | None = None
     roster: Roster | None = None
     raw: QuantitiesOfInterest | None = None
 
@@ -100,7 +103,7 @@ def run(
     problem: Problem,
     observers: Sequence[Observer] = (),
     checkpoints: Checkpoints | None = None,
-    start: Mapping[str, Frames] | None = None,
+    start: EarlierState | None = None,
 ) -> RunResult:
     """Simulate a study to its end, from t = 0 or from its checkpoints. Collective.
 
@@ -112,7 +115,7 @@ def run(
         problem: The study to run, on its communicator.
         observers: Those who are told of each solve, step and output.
         checkpoints: Where the solves' states are kept, and found again. By default none are kept.
-        start: The fields to start from, in place of those in the folder that the study names.
+        start: The state to start from, in place of that in the folder that the study names.
 
     Returns:
         The result of the last solve that was shown, with the estimate of its error.
@@ -150,13 +153,16 @@ def _refined_run(
     """Make the solves that the accuracy needs, and return the result with its error. Collective."""
     simulate = _Simulations(problem, observers, checkpoints)
     tried: list[Resolution] = []
+    regions_by_level: dict[int, Floats | None] = {}
 
     def solve(resolution: Resolution) -> _RunOutcome:
         resolution = replace(resolution, follows_troughs=follows_troughs)
         tried.append(resolution)
         # A resumed run meets its earlier candidates again. They must not take the outputs back.
         was_superseded = resolution in checkpoints and resolution != checkpoints.shown
-        return simulate(resolution, is_shown=resolution.is_candidate and not was_superseded)
+        outcome = simulate(resolution, is_shown=resolution.is_candidate and not was_superseded)
+        regions_by_level[resolution.level] = outcome.regions
+        return outcome
 
     try:
         refined = refine(problem, solve)
@@ -171,7 +177,9 @@ def _refined_run(
         last = replace(refined.resolution, is_candidate=True, follows_troughs=follows_troughs)
         result = simulate(last, is_shown=True).result
     assert result
-    warnings = tuple(dict.fromkeys((*result.warnings, *refined.warnings)))
+    coarser = regions_by_level.get(refined.resolution.level - 1)
+    doubts = unsettled_regions(problem.study, refined.outcome.regions, coarser)
+    warnings = tuple(dict.fromkeys((*result.warnings, *refined.warnings, *doubts)))
     return replace(result, error=refined.error, warnings=warnings)
 
 
@@ -265,10 +273,11 @@ def _simulate(
                 needs=roster.unresolved.needs(),
             )
             result = _result(course.findings(final), stepper) if is_shown else None
+    regions = roster.snapshots.taken[-1].regions
     if not roster.range:
-        return _RunOutcome(result, quantities)
+        return _RunOutcome(result, quantities, regions)
     sharp = sharpened_quantities(quantities, partner.raw) if partner and partner.raw else quantities
-    return _RunOutcome(result, sharp, roster, quantities)
+    return _RunOutcome(result, sharp, regions, roster, quantities)
 
 
 def _state_to_resume(

@@ -70,7 +70,8 @@ class Snapshots(Watcher):
         self.taken: list[Snapshot] = []
         self.raw: dict[float, Snapshot] = {}
         self._regions = None
-        if solve.study.output.regions and (solve.is_shown or solve.problem.has_layer):
+        is_compared = solve.problem.has_layer or solve.problem.meshes.is_refined
+        if solve.study.output.regions and (solve.is_shown or is_compared):
             self._regions = RegionGauge(solve.stepper.system, solve.study)
 
     def see_output(self, t: float, densities: Floats) -> None:

@@ -4,8 +4,6 @@ The state's fields become the initial values of the model, as formulas that look
 mesh is fitted to them, and to what [start] sets, as it is to any other initial values.
 """
 
-import json
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from sympy import Expr, S
 
-from epifem.analyses.frames import Frame, Frames, gathered_series, read_frames
+from epifem.analyses.frames import gathered_series
 from epifem.analyses.long_run.steady import steady
 from epifem.analyses.products import fields_among
-from epifem.errors import suggestion
+from epifem.analyses.simulation.earlier_state import EarlierState, state_in_folder
 from epifem.fem.space.stored import StoredCells, StoredField
 from epifem.fem.stretch import Stretch
 from epifem.formulas import functions as f
 from epifem.formulas.lookups import Stored, lookup
 from epifem.formulas.symbols import PHYSICAL
+from epifem.keys import Key, dotted
 from epifem.model.compartment import Compartment
 from epifem.model.model import Model, Schedule
 from epifem.parallel import together
@@ -33,8 +32,6 @@ from epifem.study.study import Study
 # A steady state is found to this share of the run's accuracy, since an outbreak magnifies its
 # error. Less needs a finer mesh for it.
 _SHARE_OF_ACCURACY = 0.1
-_SAME_TIME = 1e-6  # `at` may miss an output time by this share of the run, as when it is rounded
-_STATES = ("run", "steady")  # the commands whose fields are densities
 
 
 class Beginning(NamedTuple):
@@ -45,20 +42,30 @@ class Beginning(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def beginning(problem: Problem, given: Mapping[str, Frames] | None = None) -> Beginning:
-    """Find the state that [start] names, unless its series of fields are `given`. Collective."""
-    study = problem.study
+def beginning(problem: Problem, given: EarlierState | None = None) -> Beginning:
+    """Find the state that [start] names, unless it is `given`. Collective."""
+    study, dimension = problem.study, problem.bounds.shape[1]
     assert study.start
+    error = 0.0
+    warnings: list[str] = []
     if not (given or isinstance(study.start.origin, Path)):
-        return _from_steady_state(problem)
-    dimension = problem.bounds.shape[1]
+        given, error, warnings = _steady_state(problem)
     with together(problem.comm):
-        model = _starting_from(study, _frames_at(study, given or _series_in(study)), dimension)
-    return Beginning(Problem(replace(study, model=model), problem.comm, starts=problem.starts))
+        earlier = given or state_in_folder(study)
+        model = _starting_from(study, earlier, dimension)
+    if earlier.is_orbit:
+        model = replace(model, schedules=tuple(map(_after_start, model.schedules)))
+    if lost := [name for name in earlier.compartments if name not in model.names]:
+        warnings.append(f"The start has {', '.join(lost)}, which this study lacks and leaves out.")
+    started = Problem(replace(study, model=model), problem.comm, starts=problem.starts)
+    return Beginning(started, error, tuple(warnings))
 
 
-def _from_steady_state(problem: Problem) -> Beginning:
-    """Start from what `steady` finds, on the reference habitat. Collective."""
+def _steady_state(problem: Problem) -> tuple[EarlierState, float, list[str]]:
+    """Return what `steady` finds, on the habitat of t = 0, with its error and warnings. Collective.
+
+    Events that happen only once belong to the new run, and so are left out.
+    """
     study = problem.study
     assert study.start
     if study.model.motion.unknowns:
@@ -71,20 +78,42 @@ def _from_steady_state(problem: Problem) -> Beginning:
     if solver.size is None or solver.accuracy:
         solver = replace(solver, accuracy=max(_SHARE_OF_ACCURACY * solver.goal, FINEST_ACCURACY))
     bare = replace(study.output, probes={}, integrals={}, regions=None, maps={})
-    long_run = Problem(replace(study, solver=solver, output=bare), problem.comm, is_long_run=True)
+    repeating = tuple(s if s.every else Schedule(()) for s in study.model.schedules)
+    before = replace(
+        study, model=replace(study.model, schedules=repeating), solver=solver, output=bare
+    )
+    long_run = Problem(before, problem.comm, is_long_run=True)
     state = steady(long_run, disease_free=study.start.origin == DISEASE_FREE)
 
-    fields = fields_among(state.products)["fields"]
-    at_start = Stretch(fields.space, long_run.model).positions(0.0, fields.space.all_points)
-    frames = _frames_at(study, gathered_series([replace(fields, points=at_start)]))
-    model = _starting_from(study, frames, fields.space.dimension)
-    if state.regime == "periodic":
-        model = replace(model, schedules=tuple(map(_after_start, model.schedules)))
-    warnings = [f"In finding the start: {warning}" for warning in state.warnings]
+    known = long_run.notes(0)  # which the run gives too
+    warnings = [f"In finding the start: {w}" for w in state.warnings if w not in known]
     if study.start.origin == STEADY and study.model.infected and not state.endemic:
         warnings.append("No endemic state was found, so the run starts from the disease-free one.")
-    started = Problem(replace(study, model=model), problem.comm, starts=problem.starts)
-    return Beginning(started, state.error or 0.0, tuple(warnings))
+    if key := _still_to_come(long_run):
+        warnings.append(
+            f"The start is the state as t → ∞, in which {dotted(key)} has had its full effect "
+            "already. For a state from before that, run `steady` without it or with --at 0, and "
+            "start from that folder."
+        )
+    fields = fields_among(state.products)["fields"]
+    at_start = Stretch(fields.space, long_run.model).positions(0.0, fields.space.all_points)
+    series = gathered_series([replace(fields, points=at_start)])
+    earlier = EarlierState(series, study.model.names, state.regime == "periodic")
+    return earlier, state.error or 0.0, warnings
+
+
+def _still_to_come(long_run: Problem) -> Key | None:
+    """Name anything that is otherwise in a problem's `long_run` than it is from t = 0."""
+    model, regime, points = long_run.model, long_run.regime, long_run.lattice
+    for number, schedule in enumerate(model.schedules):
+        if schedule.every and schedule.at[0] > schedule.every:
+            return ("events", number)
+    for key, part in model.timed_parts():
+        for t in regime.times:
+            early = t % regime.period if regime.period else 0.0
+            if not np.allclose(part.at(early, points), part.at(t, points), equal_nan=True):
+                return key
+    return None
 
 
 def _after_start(schedule: Schedule) -> Schedule:
@@ -94,59 +123,21 @@ def _after_start(schedule: Schedule) -> Schedule:
     return schedule
 
 
-def _series_in(study: Study) -> dict[str, Frames]:
-    """Read the series of fields in the results folder that a `study` starts from."""
-    assert study.start
-    folder, error = Path(study.start.origin), study.document.error
-    if not folder.is_dir():
-        hint = suggestion(folder.name, (DISEASE_FREE, STEADY), "words that it may be")
-        raise error(KEY, f"names {folder}, which is not a folder. Run that study first. {hint}")
-    summary = folder / "summary.json"
-    try:
-        command = json.loads(summary.read_bytes())["command"] if summary.is_file() else "run"
-    except (ValueError, KeyError, TypeError):
-        raise error(KEY, f"names {folder}, whose summary.json is damaged. Remove it.") from None
-    series = {name: read_frames(folder / f"{name}.pvd") for name in ("fields", "roads", "edge")}
-    if command not in _STATES or not series["fields"]:
-        raise error(
-            KEY,
-            f"names {folder}, which holds no densities. Give the folder of `run` or `steady`, "
-            "made without output.fields = false.",
-        )
-    return {name: frames for name, frames in series.items() if frames}
-
-
-def _frames_at(study: Study, series: Mapping[str, Frames]) -> dict[str, Frame]:
-    """Return the frame of each of some `series` at the time that a `study` starts from."""
-    assert study.start
-    if "edge" in series and study.model.range:
-        raise study.document.error(
-            KEY, "holds a range, whose edge a new run cannot take over. Use --resume instead."
-        )
-    times, at = np.array(series["fields"].times), study.start.at
-    nearest = times[-1] if at is None else times[np.abs(times - at).argmin()]
-    if at is not None and abs(nearest - at) > _SAME_TIME * times[-1]:
-        raise study.document.error(
-            ("start", "at"),
-            f"is {at:g}, which is not an output time there. The nearest is {nearest:.9g}.",
-        )
-    return {name: series[name].nearest(nearest) for name in ("fields", "roads") if name in series}
-
-
-def _starting_from(study: Study, frames: Mapping[str, Frame], dimension: int) -> Model:
-    """Return a `study`'s model with the initial values that some `frames` and [start] give it."""
+def _starting_from(study: Study, earlier: EarlierState, dimension: int) -> Model:
+    """Return a `study`'s model with the initial values of an `earlier` state and of [start]."""
     assert study.start
     model, changes = study.model, study.start.changes
+    frames = earlier.frames_for(study)
     if frames["fields"].dimension != dimension:
         raise study.document.error(KEY, "holds a state of another dimension than this [domain].")
-    if not any(frame.values.keys() & set(model.names) for frame in frames.values()):
+    if set(model.names).isdisjoint(earlier.compartments):
         raise study.document.error(KEY, "holds none of this study's compartments. Give another.")
     place = (PHYSICAL[0], PHYSICAL[1] if dimension == 2 else S.Zero)
     in_field = StoredCells.of(frames["fields"].points, frames["fields"].cells)
 
     def stored(c: Compartment) -> Expr:
         holders = [kind for kind, frame in frames.items() if c.name in frame.values]
-        if not holders:
+        if not (holders and c.name in earlier.compartments):
             return c.initial
         frame, cells = frames[holders[0]], in_field
         if (holders[0] == "roads") != bool(c.road):

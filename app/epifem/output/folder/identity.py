@@ -67,6 +67,8 @@ def _meanings(
             yield from _meanings(paths, (*key, number), item, free)
     elif path := paths.get(key):
         files = (path, *map(path.with_suffix, _COMPANIONS.get(path.suffix.lower(), ())))
+        if path.is_dir():  # the results that a run starts from, whose summary changes with them
+            files = (path / "summary.json",)
         yield key, [_sample(file) for file in files if file.is_file()]
     elif key == ("time", "start"):
         yield key, str(as_moment(value))

@@ -30,16 +30,18 @@ class Frozen:
         jacobians: The matrix J.
         diffusivities: The diagonal of D.
         speeds: The speed of each compartment's drift.
+        crossed: What taxis and cross-diffusion add to D, as a whole matrix.
     """
 
     jacobians: Floats
     diffusivities: Floats
     speeds: Floats
+    crossed: Floats
 
     @staticmethod
     def mean(several: Sequence["Frozen"]) -> "Frozen":
         """Return the mean of `several` linearisations at the same points."""
-        arrays = ((frozen.jacobians, frozen.diffusivities, frozen.speeds) for frozen in several)
+        arrays = ((f.jacobians, f.diffusivities, f.speeds, f.crossed) for f in several)
         return Frozen(*(np.mean(alike, axis=0) for alike in zip(*arrays, strict=True)))
 
     def fronts(self) -> tuple[Floats, Floats]:
@@ -61,8 +63,8 @@ class Frozen:
 
     def wave_growth(self, wave_numbers: Floats) -> Floats:
         """Return the growth rate of waves with some `wave_numbers`, on a new first axis."""
-        damping = np.multiply.outer(wave_numbers**2, self.diffusivities)
-        matrices = self.jacobians - damping[..., None] * np.eye(damping.shape[-1])
+        whole = self.diffusivities[..., None] * np.eye(self.crossed.shape[-1]) + self.crossed
+        matrices = self.jacobians - np.multiply.outer(wave_numbers**2, whole)
         return np.asarray(np.linalg.eigvals(matrices).real.max(axis=-1))
 
 
@@ -102,8 +104,14 @@ def freeze(
     diffusivities = [at_points(c.diffusivity) for c in compartments]
     speeds = [np.sqrt(at_points(c.squared_speed)) for c in compartments]
     rho = model.coefficient(model.motion.greatest_stretch).at(t, points, densities)[..., None]
+    crossed = np.zeros((*shape, len(rows), len(rows)))
+    for row, compartment in enumerate(compartments):
+        for term in (term for term in compartment.movement if term.follows_signal):
+            by_density = [at_points(term.cross_diffusivity(c.symbol)) for c in compartments]
+            crossed[..., row, :] += np.stack(by_density, axis=-1) / rho**2
     return Frozen(
         np.moveaxis(np.array(jacobians), (0, 1), (-2, -1)),
         np.stack(diffusivities, axis=-1) / rho**2,
         np.stack(speeds, axis=-1) / rho,
+        crossed,
     )

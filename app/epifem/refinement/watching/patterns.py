@@ -33,8 +33,10 @@ class Patterns:
 
     def __init__(self, system: System, rows: Sequence[int]) -> None:
         self._system, self._rows = system, list(rows)
-        diffusivities = {system.model.compartments[row].diffusivity for row in rows}
-        self._can_form = len(diffusivities) > 1  # equal diffusion only ever damps a wave
+        compartments = [system.model.compartments[row] for row in rows]
+        follows_signal = any(term.follows_signal for c in compartments for term in c.movement)
+        # Equal diffusion, with nothing else, only ever damps a wave.
+        self._can_form = follows_signal or len({c.diffusivity for c in compartments}) > 1
         self._gains = np.zeros(len(_WAVE_NUMBERS))
 
     def see(self, t: float, densities: Floats, duration: float) -> tuple[int, float] | None:
@@ -56,8 +58,11 @@ class Patterns:
         if not diffusivities.any():
             return None
         slowest = int(np.where(diffusivities > 0, diffusivities, np.inf).argmin())
-        # No wave is driven whose damping exceeds the norm of the Jacobian.
+        # No wave is driven whose damping exceeds the norm of the Jacobian, times the factor by
+        # which cross-diffusion may outweigh diffusion.
         norm = largest(system.comm, np.abs(frozen.jacobians).sum(axis=-1).max(initial=0.0))
+        crossed = largest(system.comm, np.abs(frozen.crossed).max(initial=0.0))
+        norm *= 1 + crossed / diffusivities[slowest]
         highest_driven = np.sqrt(norm / diffusivities[slowest])
         tried = self._wave_numbers[self._wave_numbers < highest_driven]
         if not len(tried):

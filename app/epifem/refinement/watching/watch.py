@@ -8,6 +8,7 @@ a front that is stuck looks no rougher than one that moves as it should.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -175,7 +176,7 @@ class Watch:
         if any(model.compartments[r].diffusivity.free_symbols - set(model.constants) for r in rows):
             around = freeze(model, rows, t, points[:, None], states[:, None], with_reactions=False)
             most = np.broadcast_to(around.diffusivities.max(axis=(0, 1)), frozen.speeds.shape)
-            return Frozen(frozen.jacobians, most, frozen.speeds)
+            return replace(frozen, diffusivities=most)
         return frozen
 
     def _note(

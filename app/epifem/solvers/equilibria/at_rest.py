@@ -206,8 +206,9 @@ class SteadyEquations:
         """Return the eigenvalues of waves, by a dispersion relation with frozen coefficients.
 
         At a sample of the nodes that have no fixed value, the habitat is taken to be everywhere
-        as it is there. A wave then has the node's reaction block, plus the diagonal of the
-        transport times one of `dampings`, which stands for its squared wavenumber. This is local.
+        as it is there. A wave then has the node's reaction block, plus the node's own entries of
+        the transport, with any cross-diffusion, times one of `dampings`, which stands for its
+        squared wavenumber. This is local.
         """
         jacobian = self.system.jacobian
         count = jacobian.shape[0]
@@ -219,6 +220,13 @@ class SteadyEquations:
             if not self.system.is_hidden[row]:  # the land has no waves
                 reactions[:, row, column] = values[nodes]
         transports = np.eye(count) * jacobian.sparse_diagonal().T[nodes, None]
+        compartments = self.system.model.compartments
+        for part in jacobian.sparse:
+            follows_signal = any(term.follows_signal for term in compartments[part.row].movement)
+            if follows_signal and part.row != part.column:
+                transports[:, part.row, part.column] += (
+                    part.scale.value * part.matrix.diagonal[nodes]
+                )
         matrices = reactions + dampings[:, None, None, None] * transports
         return np.linalg.eigvals(matrices).astype(complex)
 

@@ -1,11 +1,19 @@
 """The keys that say how long and how finely to solve, and what to record."""
 
+from datetime import date
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, TypeAdapter
 
 from epifem.study.schema.data_keys import Day
-from epifem.study.schema.kinds_of_value import Formula, Place, StudySection, Vector
+from epifem.study.schema.kinds_of_value import (
+    Formula,
+    Place,
+    StudySection,
+    Vector,
+    Written,
+    checked_formula,
+)
 
 
 class TimeSection(StudySection):
@@ -35,14 +43,19 @@ class SolverSection(StudySection):
     )
 
 
+def _time_or_date(value: Any) -> Written:
+    """Accept a formula, or a date as its text."""
+    return str(value) if isinstance(value, date) else checked_formula(value)
+
+
 class StartSection(StudySection):
     """The table [start] gives the state from which a run begins, in place of [initial]."""
 
     origin: str = Field(
         alias="from", description='"disease_free", "steady", or the path of a results folder.'
     )
-    at: Formula | None = Field(
-        default=None, description="One of that folder's output times. The default is its last."
+    at: Annotated[Written, PlainValidator(_time_or_date)] | None = Field(
+        default=None, description="One of that folder's output times or dates. By default its last."
     )
     set: dict[str, Formula] = Field(
         default={}, description="The new value of each compartment, from those of that state."
