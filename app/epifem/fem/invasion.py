@@ -110,8 +110,7 @@ class Invasion:
 
     def _entries_among_invaders(self, *formulas: NodalFormulas) -> list[Entry]:
         """List the slopes of an invader's formula by an invader that are not zero."""
-        entries = {entry for some in formulas for entry in some.slopes}
-        return sorted(entry for entry in entries if set(entry) <= set(self.rows))
+        return sorted({e for some in formulas for e in some.slopes_among(self.rows, self.rows)})
 
     def _blocks(self, entries: list[Entry]) -> Blocks:
         renumbered = [(self.rows.index(i), self.rows.index(j)) for i, j in entries]

@@ -5,18 +5,21 @@ turned once into a straight-line program, in which each distinct subexpression i
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 from sympy import Expr
 
+from epifem.formulas.functions import symbols_in
+
 _REMEMBERED_PROGRAMS = 4096  # more save walking the trees of large models, and cost memory
 
 type Values = Mapping[Expr, Any]  # a number or an array for each of some expressions
 # An operation, and the places of its arguments in the list of inputs and earlier results.
 type Instruction = tuple[Callable[..., Any], tuple[int, ...]]
+type Program = tuple[tuple[Expr, ...], tuple[Instruction, ...]]  # its inputs, and its instructions
 
 
 def evaluate(expression: Expr, values: Values, overflow: Any = "ignore") -> Any:
@@ -25,7 +28,20 @@ def evaluate(expression: Expr, values: Values, overflow: Any = "ignore") -> Any:
     `values` holds every symbol, and may hold subexpressions too, which are then not computed.
     `overflow` says what to do about one, as in `np.errstate`.
     """
-    inputs, instructions = _program(expression, frozenset(values))
+    return _run(_program(expression, frozenset(values)), values, overflow)
+
+
+def evaluate_each(expressions: Iterable[Expr], values: Values) -> Iterator[Any]:
+    """Yield the value of each of some `expressions`, as `evaluate` would. Only symbols have values.
+
+    The cost of each does not grow with the number of `values`, which for many classes is large.
+    """
+    for expression in expressions:
+        yield _run(_program(expression, symbols_in(expression)), values, "ignore")
+
+
+def _run(program: Program, values: Values, overflow: Any) -> Any:
+    inputs, instructions = program
     results = [values[node] for node in inputs]
     with np.errstate(all="ignore", over=overflow):
         for operation, places in instructions:
@@ -36,9 +52,7 @@ def evaluate(expression: Expr, values: Values, overflow: Any = "ignore") -> Any:
 
 
 @lru_cache(maxsize=_REMEMBERED_PROGRAMS)
-def _program(
-    expression: Expr, supplied: frozenset[Expr]
-) -> tuple[tuple[Expr, ...], tuple[Instruction, ...]]:
+def _program(expression: Expr, supplied: frozenset[Expr]) -> Program:
     """Return the `supplied` parts that an expression needs, and the instructions for the rest."""
     nodes: dict[Expr, None] = {}  # an ordered set, with each node after its arguments
 

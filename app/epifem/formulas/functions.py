@@ -240,17 +240,30 @@ def slope(expression: Expr, symbol: Expr) -> Expr:
 
     It stands in for SymPy's `diff`, which spends most of its time asking whether terms are zero.
     """
-    if not expression.has(symbol):
+    if not _holds(expression, symbol):
         return S.Zero
     args = expression.args
     if expression.is_Add:
-        return sympy.Add(*(slope(arg, symbol) for arg in args))
+        return sympy.Add(*(slope(arg, symbol) for arg in args if _holds(arg, symbol)))
     if expression.is_Mul:
-        slopes = ((k, slope(arg, symbol)) for k, arg in enumerate(args))
+        slopes = ((k, slope(arg, symbol)) for k, arg in enumerate(args) if _holds(arg, symbol))
         return sympy.Add(*(sympy.Mul(*args[:k], s, *args[k + 1 :]) for k, s in slopes if s != 0))
     if expression.is_Pow and args[1].is_Integer:
         return args[1] * args[0] ** (args[1] - 1) * slope(args[0], symbol)
     return expression._eval_derivative(symbol)  # noqa: SLF001, SymPy's hook for derivatives
+
+
+def _holds(expression: Expr, part: Expr) -> bool:
+    """Tell whether an expression has a `part`, without a walk over its tree for each symbol."""
+    return part in symbols_in(expression) if part.is_Symbol else bool(expression.has(part))
+
+
+@lru_cache(maxsize=_REMEMBERED_SLOPES)
+def symbols_in(expression: Expr) -> frozenset[Expr]:
+    """Return the symbols of an `expression`, which SymPy's `free_symbols` finds anew each time."""
+    if expression.is_Symbol:
+        return frozenset([expression])
+    return frozenset().union(*map(symbols_in, expression.args))
 
 
 def number(value: float) -> Expr:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sympy import Add, Expr, S, Symbol
 
+from epifem.formulas.functions import slope as derivative
 from epifem.formulas.symbols import PHYSICAL, RHO, varies_in_space
 from epifem.model.compartment import Compartment
 from epifem.model.model import Model, Schedule
@@ -99,7 +100,7 @@ class _ModelWriter:
         absent = {c.symbol: S.Zero for c in infected}
 
         def slope(formula: Expr, by: Compartment) -> Expr:
-            return native(formula.diff(by.symbol).xreplace(absent))
+            return native(derivative(formula, by.symbol).xreplace(absent))
 
         def removal(c: Compartment, by: Compartment) -> str:
             local = slope(c.new_infections, by) - slope(self._local_gain(c), by)

@@ -9,6 +9,7 @@ which has the same eigenvalues and whose mode φ is the pattern of the infected.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,11 +23,12 @@ from epifem.analyses.long_run.outbreak import (
     rounding_rate,
     upper_bounds,
 )
-from epifem.arrays import Floats
+from epifem.arrays import Floats, Indices
+from epifem.fem.blocks import Blocks
 from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
 from epifem.model.regime import Regime
-from epifem.parallel import anywhere
+from epifem.parallel import anywhere, largest
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.solvers.linear.inverse import SplitMatrix
 from epifem.solvers.spectra.principal import Eigenpair, principal_eigenpair
@@ -42,6 +44,11 @@ _MARGIN_SHARE_OF_SCALE = 0.02
 _MARGIN_NOISES = 100
 # If R0 is below this value, the eigensolver's error is measured against this value instead.
 _SMALL_R0 = 1e-3
+# In 2D, F stays out of the LU factors if it links more pairs of compartments than this, as a
+# contact matrix does. Below it, filling the factors in costs less than iterating.
+_MOST_FACTORISED_LINKS = 100
+# An entry of V below this share of that of F is what rounding has left of their difference.
+_CANCELLED = 1e-14
 
 
 def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> Threshold:
@@ -148,6 +155,10 @@ def _next_generation_mode(invasion: Invasion) -> Floats:
 @contextmanager
 def _matrices(invasion: Invasion) -> Iterator[tuple[SplitMatrix, SplitMatrix, SplitMatrix]]:
     """Yield F − V, F, and the identity on the free unknowns, which may all be overwritten."""
+    if _is_densely_coupled(invasion):
+        with _matrices_without_f(invasion) as matrices:
+            yield matrices
+        return
     whole = SplitMatrix.of(invasion.whole)
     part = invasion.part.assemble()
     # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
@@ -162,4 +173,43 @@ def _matrices(invasion: Invasion) -> Iterator[tuple[SplitMatrix, SplitMatrix, Sp
         yield whole, SplitMatrix(f), SplitMatrix(identity)
     finally:
         for resource in (pattern, part, f, identity, diagonal):
+            resource.destroy()
+
+
+def _is_densely_coupled(invasion: Invasion) -> bool:
+    """Tell whether F links many compartments that V does not, on a mesh whose factors fill in."""
+    links = len(invasion.whole.blocks.entries) - len(_entries_of_v(invasion))
+    return invasion.system.space.dimension > 1 and links > _MOST_FACTORISED_LINKS
+
+
+def _entries_of_v(invasion: Invasion) -> Indices:
+    """List the places among the blocks' entries at which V is anywhere more than rounding."""
+    whole, new = invasion.whole.blocks.values, invasion.part.blocks.values
+    is_used = [
+        (np.abs(a - f) > _CANCELLED * np.abs(f)).any() for a, f in zip(whole, new, strict=True)
+    ]
+    return np.flatnonzero(largest(invasion.system.comm, np.array(is_used, float)))
+
+
+@contextmanager
+def _matrices_without_f(
+    invasion: Invasion,
+) -> Iterator[tuple[SplitMatrix, SplitMatrix, SplitMatrix]]:
+    """Yield what `_matrices` does, with only V assembled, and F known by its products.
+
+    The factors of V for n classes are n times those of one, where those of F − V are n² times.
+    """
+    whole, new, kept = invasion.whole.blocks, invasion.part.blocks, _entries_of_v(invasion)
+    blocks = Blocks(whole.space, whole.size, [whole.entries[k] for k in kept])
+    blocks.values[:] = whole.values[kept] - new.values[kept]
+    minus_v = SplitMatrix.of(invasion.whole.restricted(range(whole.size), blocks))
+    pattern = minus_v.assembled
+    f = SplitMatrix(pattern.duplicate(copy=False), [(1.0, partial(new_cases, invasion))])
+    identity, diagonal = pattern.duplicate(copy=False), pattern.createVecLeft()
+    diagonal.array_w[:] = ~invasion.is_fixed.ravel()
+    identity.setDiagonal(diagonal)
+    try:
+        yield SplitMatrix(pattern, minus_v.remainder + f.remainder), f, SplitMatrix(identity)
+    finally:
+        for resource in (pattern, f, identity, diagonal):
             resource.destroy()

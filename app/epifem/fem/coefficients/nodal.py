@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
-from sympy import Expr, S, Symbol
+from sympy import Expr, Symbol
 
 from epifem.arrays import Floats
 from epifem.fem.coefficients.sampling import at_nodes
@@ -12,7 +12,7 @@ from epifem.fem.coefficients.zones import Moments, moments
 from epifem.fem.space.space import Space
 from epifem.formulas import functions as f
 from epifem.formulas.coefficient import Coefficient
-from epifem.formulas.evaluate import evaluate
+from epifem.formulas.evaluate import evaluate_each
 from epifem.formulas.separate import separated
 from epifem.formulas.symbols import varies_in_space
 from epifem.model.model import Model
@@ -84,11 +84,17 @@ class NodalFormulas:
     @cached_property
     def slopes(self) -> dict[tuple[int, int], Expr]:
         """The derivative of each body (row) by each density (column), where it is not zero."""
+        return self.slopes_among(range(len(self.bodies)), range(len(self.state)))
+
+    def slopes_among(
+        self, rows: Sequence[int], columns: Sequence[int]
+    ) -> dict[tuple[int, int], Expr]:
+        """Return the `slopes` in some rows and columns, without working out the others."""
         every = {
-            (row, column): f.slope(body, symbol)
-            for row, body in enumerate(self.bodies)
-            for column, symbol in enumerate(self.state)
-            if symbol in body.free_symbols
+            (row, column): f.slope(self.bodies[row], self.state[column])
+            for row in rows
+            for column in columns
+            if self.state[column] in f.symbols_in(self.bodies[row])
         }
         return {entry: slope for entry, slope in every.items() if slope != 0}
 
@@ -119,15 +125,16 @@ class NodalFormulas:
         self, entries: Sequence[tuple[int, int]], t: float, densities: Floats
     ) -> Floats:
         """Evaluate some `entries` of `slopes` (rows) at each node, as `values` does. Collective."""
-        return self._evaluate([self.slopes.get(entry, S.Zero) for entry in entries], t, densities)
+        slopes = [f.slope(self.bodies[row], self.state[column]) for row, column in entries]
+        return self._evaluate(slopes, t, densities)
 
     def _evaluate(self, bodies: Sequence[Expr], t: float, densities: Floats) -> Floats:
         self.move_to(t)
         symbols = [*self.state, *self.scalar_symbols, *self.field_symbols]
         known = dict(zip(symbols, [*densities, *self.scalars, *self.fields], strict=True))
         result = np.empty((len(bodies), self.space.owned))
-        for row, body in enumerate(bodies):
-            result[row] = evaluate(body, known)
+        for row, values in enumerate(evaluate_each(bodies, known)):
+            result[row] = values
         return result
 
 

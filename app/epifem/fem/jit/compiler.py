@@ -24,6 +24,8 @@ from epifem.parallel import Comm, together
 _FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
 # Beyond this many characters, as with many age classes, -O3 takes longer than it saves.
 _LONG_SOURCE = 100_000
+# Beyond this many, even -O1 takes half a minute over its loops, where -Og takes a second.
+_VERY_LONG_SOURCE = 300_000
 # The characters from the end of a compiler's report that an error quotes. More bury the advice.
 _QUOTED_LENGTH = 300
 _LIBRARY = "kernel.so"
@@ -85,7 +87,8 @@ def _build_library(source: str, folder: Path) -> None:
     file.write_text(source)
     command = [*_compiler(), *_FLAGS, str(file), "-o", str(folder / _LIBRARY), "-lm"]
     if len(source) > _LONG_SOURCE:
-        command.append("-O1")  # the last level on the line counts
+        # The last level on the line counts.
+        command.append("-Og" if len(source) > _VERY_LONG_SOURCE else "-O1")
     process = subprocess.run(command, text=True, capture_output=True, check=False)
     file.unlink()
     if process.returncode:

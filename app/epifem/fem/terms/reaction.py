@@ -5,7 +5,7 @@ at each node. No assembly is needed, and the Jacobian is a small block at each n
 """
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,8 @@ from epifem.model.terms import Reaction
 
 # The number of nodes, and the five arrays.
 _C_ARGUMENTS: list[Any] = [ctypes.c_long, *[ctypes.c_void_p] * 5]
+# Beyond this many slopes the rates are compiled apart, which costs a run one more compilation.
+_MANY_SLOPES = 1000
 
 
 def reaction(term: Reaction, discretisation: Discretisation) -> Iterator[NodalRate | Operator]:
@@ -103,17 +105,33 @@ class NodalKernel:
         return slopes
 
     @cached_property
-    def _functions(self) -> dict[str, Any]:
+    def _inputs(self) -> KernelInputs:
         formulas = self.formulas
         places = [(c.is_hidden, c.road) for c in self._compartments]
-        inputs = KernelInputs(
+        return KernelInputs(
             formulas.state,
             tuple(formulas.scalar_symbols),
             tuple(formulas.field_symbols),
             tuple(map(places.index, places)),
             all(self._stretch.is_even(c.road) for c in self._compartments),
         )
-        source = kernel_source(formulas.bodies, tuple(self._slopes.items()), inputs)
+
+    @cached_property
+    def _functions(self) -> dict[str, Any]:
+        return self._compiled(self._slopes)
+
+    @cached_property
+    def _functions_of_rates(self) -> dict[str, Any]:
+        """The functions, of which those of a large model come without the slopes.
+
+        R0 never needs those, and for many classes they are most of the code.
+        """
+        state = frozenset(self.formulas.state)
+        count = sum(len(f.symbols_in(body) & state) for body in self.formulas.bodies)
+        return self._compiled({}) if count > _MANY_SLOPES else self._functions
+
+    def _compiled(self, slopes: Mapping[Entry, Expr]) -> dict[str, Any]:
+        source = kernel_source(self.formulas.bodies, tuple(slopes.items()), self._inputs)
         library = compile_c(source, self._space.comm)
         functions = {name: library[name] for name in ("add_rates", "slopes", "magnitudes")}
         for function in functions.values():
@@ -121,7 +139,7 @@ class NodalKernel:
         return functions
 
     def _call(self, name: str, state: State, out: Floats) -> None:
-        function = self._functions[name]
+        function = (self._functions if name == "slopes" else self._functions_of_rates)[name]
         self.formulas.move_to(state.t)
         amounts = np.ascontiguousarray(state.amounts)
         arrays = (*self._coefficients, amounts.ctypes.data, out.ctypes.data)

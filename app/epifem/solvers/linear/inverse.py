@@ -4,6 +4,7 @@ If a matrix is all assembled, its factors give its inverse. If some of it is kno
 products, the factors of the rest precondition GMRES. The caller sees no difference.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -80,7 +81,10 @@ class SplitMatrix:
     def axpy(self, factor: float, other: "SplitMatrix") -> None:
         """Add a multiple of another, whose assembled part has the same pattern of entries."""
         self.assembled.axpy(factor, other.assembled, PETSc.Mat.Structure.SAME)
-        self.remainder += [(factor * weight, part) for weight, part in other.remainder]
+        weights: defaultdict[LinearMap, float] = defaultdict(float)
+        for weight, part in [*self.remainder, *((factor * w, p) for w, p in other.remainder)]:
+            weights[part] += weight
+        self.remainder = [(weight, part) for part, weight in weights.items() if weight]
 
     def remainder_product(self, x: Floats) -> Floats:
         """Return the product of the remainder alone with x."""
