@@ -19,6 +19,11 @@ MAX_TERMS = 100_000  # terms, once its parameters are written out
 MAX_DEPTH = 100  # levels, once its parameters are written out
 MAX_SEED = 10**15  # of a random field, up to which a float holds every whole number
 
+# Classes.
+MAX_CLASSES = 200  # of one index
+MAX_MEMBERS = 100_000  # parameters, once their classes are written out
+MAX_WRITTEN_OUT = 5_000_000  # characters in all the formulas, once their classes are written out
+
 # The work that a study asks for.
 MAX_COMPARTMENTS = 200  # in a model
 MAX_CELLS = 50_000_000  # in a mesh

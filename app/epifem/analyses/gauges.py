@@ -14,6 +14,7 @@ from epifem.fem.space.probes import Probes
 from epifem.fem.system import System
 from epifem.model.absorbing_layer import has_layer
 from epifem.refinement.placement import probes
+from epifem.study.class_names import with_sums
 from epifem.study.study import Study
 
 # An error is relative to its number, but to no less than this share of the compartment's present
@@ -74,6 +75,7 @@ class Gauges:
     def __init__(self, system: System, study: Study) -> None:
         self._system = system
         self._names = study.model.names
+        self._families = study.families
         self._roads = [compartment.road for compartment in study.model.compartments]
         self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
         self._habitat = HabitatGauge(system, study)
@@ -106,7 +108,7 @@ class Gauges:
         return Snapshot(
             t=t,
             rho=self._habitat.rho(t, densities),
-            totals=dict(zip(self._names, totals, strict=True)),
+            totals=with_sums(dict(zip(self._names, totals, strict=True)), self._families),
             probes=at_probes,
             integrals=dict(zip(self._formulas, integrals, strict=True)),
         )
@@ -118,8 +120,9 @@ class Gauges:
     def fields(self, t: float, densities: Floats) -> Fields:
         """Return the compartments' `densities` as named fields, on the habitat of the time `t`."""
         cleaned = without_rounding_noise(densities, self._system.peaks(densities)[:, None])
-        values = dict(zip(self._names, cleaned, strict=False))
+        values = with_sums(dict(zip(self._names, cleaned, strict=False)), self._families)
         roads = dict(zip(self._names, self._roads, strict=True))
+        roads |= {family: roads[members[0]] for family, members in self._families.items()}
         fields = fields_of(self._system, t, values, roads, densities)
         return replace(fields, edge=self.range.edge(densities)) if self.range else fields
 
@@ -210,7 +213,8 @@ class Gauges:
         readings = {}
         for probe, places, row in zip(self._probes.names, self._probes.places, table, strict=True):
             columns = zip(self._names, self._roads, row.tolist(), strict=True)
-            readings[probe] = {name: value for name, road, value in columns if road in places}
+            present = {name: value for name, road, value in columns if road in places}
+            readings[probe] = with_sums(present, self._families)
         return readings
 
 

@@ -134,6 +134,7 @@ def _figures(results: "Results") -> "Pictures":
 def _totals_picture(results: "Results", grows: bool) -> "Picture":
     """Return a picture with a panel for each total and integral, and for ρ if the habitat grows."""
     # These load Matplotlib, which only a command that draws may.
+    from epifem.output.report.class_sections import worth_drawing
     from epifem.output.report.figures.curves import curve_panels
     from epifem.output.report.page import Picture
     from epifem.output.report.style import label
@@ -141,15 +142,15 @@ def _totals_picture(results: "Results", grows: bool) -> "Picture":
     columns = dict(results.tables["totals"])
     t = columns.pop("t")
     rho = columns.pop("rho")
-    compartments = results.study.get("compartments", {})
+    integrals = results.study.get("output", {}).get("integrals", {})
     panels = {}
-    for name, values in columns.items():
-        title = f"Total {label(name)}" if name in compartments else label(name)
-        panels[title] = {"": values}
+    for name in worth_drawing(results.study, list(columns)):
+        title = label(name) if name in integrals else f"Total {label(name)}"
+        panels[title] = {"": columns[name]}
     if grows:
         panels[r"Growth $\rho$"] = {"": rho}
     caption = "Each compartment's total over the physical habitat"
-    if len(columns) > len(compartments):
+    if integrals:
         caption += ", and each integral"
     return Picture("totals", f"{caption}.", partial(curve_panels, t, panels, "$t$"))
 
@@ -157,6 +158,7 @@ def _totals_picture(results: "Results", grows: bool) -> "Picture":
 def _probes_picture(results: "Results", grows: bool) -> "Picture":
     """Return a picture with a panel for each compartment, and in it a curve for each probe."""
     # These load Matplotlib, which only a command that draws may.
+    from epifem.output.report.class_sections import worth_drawing
     from epifem.output.report.figures.curves import curve_panels
     from epifem.output.report.page import Picture
     from epifem.output.report.style import label
@@ -164,9 +166,11 @@ def _probes_picture(results: "Results", grows: bool) -> "Picture":
     columns = dict(results.tables["probes"])
     t = columns.pop("t")
     panels: dict[str, dict[str, Floats]] = {}
+    drawn = worth_drawing(results.study, [heading.rpartition(".")[2] for heading in columns])
     for heading, values in columns.items():
         probe, _, compartment = heading.rpartition(".")
-        panels.setdefault(label(compartment), {})[probe] = values
+        if compartment in drawn:
+            panels.setdefault(label(compartment), {})[probe] = values
     caption = "The densities at the probes"
     if grows:
         caption += ", which growth carries along"

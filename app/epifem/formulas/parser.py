@@ -54,6 +54,7 @@ _ELSEWHERE = {
     "if": "where(condition, a, b)",
     "IF": "where(condition, a, b)",
     "ifelse": "where(condition, a, b)",
+    "sum": "sum(age, I) once [indices] has an index such as age",
     "heaviside": "(a > 0)",
     "rand": "noise(length, seed)",
     "random": "noise(length, seed)",
@@ -90,7 +91,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "noise": (noise, 2),
     "where": (lambda condition, a, b: f.Where(f.truth(condition), a, b), 3),
 }
-_OF_PLACES = ("inside", "distance")  # the functions that take the name of a place
+OF_PLACES = ("inside", "distance")  # the functions that take the name of a place
 # What to tell someone who has typed a sign that does not belong.
 _ADVICE_ON_SIGNS = {
     ")": 'Check that each ")" has its "(" and a value before it.',
@@ -100,7 +101,7 @@ _ADVICE_ON_SIGNS = {
     "&": 'Write "and".',
     "|": 'Write "or", or abs(a).',
     "√": "Write sqrt(a).",
-    "[": "Use round brackets.",
+    "[": "Use round brackets. A subscript needs a name that has classes, from [indices].",
     "{": "Use round brackets.",
 }
 _END = ""  # the token that follows the last
@@ -150,7 +151,7 @@ def names_used(text: str) -> list[str]:
     names = []
     for k in range(2, len(words) - 1):
         is_function = words[k + 1] == "("
-        is_place = words[k - 1] == "(" and words[k - 2] in _OF_PLACES
+        is_place = words[k - 1] == "(" and words[k - 2] in OF_PLACES
         if not is_function and not is_place and NAME.fullmatch(words[k]):
             names.append(words[k])
     return list(dict.fromkeys(names))
@@ -294,7 +295,7 @@ class _Parser:
 
     def name(self, name: str) -> Expr:
         """Return the meaning of a `name` that no bracket follows."""
-        if name in (*_FUNCTIONS, *_OF_PLACES) and name not in self.names:
+        if name in (*_FUNCTIONS, *OF_PLACES) and name not in self.names:
             raise FormulaError(f'uses the function "{name}" without arguments. Write {name}(…).')
         return self.names.meaning(name)
 
@@ -305,10 +306,10 @@ class _Parser:
                 f'calls "{name}", which is a value here and not a function. '
                 f'To multiply, write "{name}*(…)".'
             )
-        if name in _OF_PLACES:
+        if name in OF_PLACES:
             return self.place(name)
         if name not in _FUNCTIONS:
-            hint = translation(name) or suggestion(name, [*_FUNCTIONS, *_OF_PLACES], "functions")
+            hint = translation(name) or suggestion(name, [*_FUNCTIONS, *OF_PLACES], "functions")
             raise FormulaError(f'calls "{name}", which is not a function. {hint}')
         arguments = [self.disjunction()]
         while self.accept(","):

@@ -18,6 +18,7 @@ from epifem.ceilings import MAX_ENTRIES, MAX_KEY_DEPTH, MAX_TEXT, MAX_USES, MAX_
 from epifem.errors import StudyError, suggestion
 from epifem.keys import Key, dotted, line_of
 from epifem.study import library
+from epifem.study.class_names import entry_key
 from epifem.study.dating import with_dates_counted
 from epifem.study.held_data import on_disk, plain
 from epifem.study.merging import Table, overridden, with_item
@@ -59,11 +60,13 @@ class KeySource:
 class Document:
     """A document is a stack of `sources`, of which the later override the earlier.
 
-    `name` is that of the user's own source.
+    `name` is that of the user's own source. Once any classes are written out, `family_of` has the
+    name under which each was written, such as "I" for "I_child".
     """
 
     name: str
     sources: tuple[KeySource, ...]
+    family_of: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def written(self) -> Table:
@@ -91,7 +94,10 @@ class Document:
 
     def error(self, key: Key, problem: str) -> StudyError:
         """Return an error about a `key`. `problem` continues a sentence that the key begins."""
-        return StudyError(f"{self.origin(key).place(key)}: {dotted(key)} {problem}")
+        written = key
+        if self.family_of and not self.origin(key).gives(key):
+            written = tuple(self.family_of.get(p, p) if isinstance(p, str) else p for p in key)
+        return StudyError(f"{self.origin(written).place(written)}: {dotted(key)} {problem}")
 
     def path(self, key: Key, written: str) -> Path:
         """Return the absolute form of the path that is `written` under a `key`."""
@@ -134,6 +140,8 @@ class Document:
         A bare name that is both a parameter and a section means the section if its new `value` is
         a table or a Boolean. `source` opens the message for a name that is neither.
         """
+        if entry := entry_key(self.written, name.removeprefix("parameters.")):
+            return entry
         if "." in name:
             parts = re.sub(r"\[(\d+)]", r".\1", name).split(".")
             return [part.strip().strip("\"'") for part in parts]

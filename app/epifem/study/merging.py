@@ -15,7 +15,7 @@ from epifem.study.schema.study_file import KEY_NAMES
 type Table = dict[str, Any]
 
 # In each of these sections, the keys that say of what kind an entry is.
-_KINDS = {"parameters": set(READERS), "layers": {"file", "points", "lon"}}
+_KINDS = {"parameters": {*READERS, "values", "file"}, "layers": {"file", "points", "lon"}}
 
 
 def overridden(base: Table, top: Table) -> Table:
@@ -69,8 +69,15 @@ def _displaced(base: Table, top: Table) -> Table:
         old, new = base.get(section), top.get(section)
         if isinstance(old, dict) and isinstance(new, dict):
             changed = (n for n in old.keys() & new.keys() if _changes_kind(old[n], new[n], kinds))
-            displaced[section] = dict.fromkeys(changed, False)
+            displaced[section] = {name: _cleared(old[name], new[name]) for name in changed}
     return displaced
+
+
+def _cleared(old: Table, new: Table) -> Table | bool:
+    """Return what removes a table that one of another kind replaces, but keeps its classes."""
+    if "over" in old and _has_any(new, {"values", "file"}):
+        return {"values": False, "file": False}
+    return False
 
 
 def _has_any(table: Any, names: set[str]) -> bool:

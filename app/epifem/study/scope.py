@@ -27,6 +27,7 @@ from epifem.formulas.symbols import FACTORS, PHYSICAL, REFERENCE, RHO, T
 from epifem.keys import Key
 from epifem.study.document import Document
 from epifem.study.inputs import Inputs
+from epifem.study.schema.class_keys import ByClassSection
 from epifem.study.schema.kinds_of_value import Written
 from epifem.study.schema.study_file import StudyFile
 
@@ -221,6 +222,7 @@ class Scope:
         if isinstance(written, float | str):
             value = self.formula(key, written)
         else:
+            assert not isinstance(written, ByClassSection)  # its classes have been written out
             value = self.inputs.parameter(key, written)
         if value.has(Nonlocal) or not value.free_symbols.isdisjoint(self.state.values()):
             return value

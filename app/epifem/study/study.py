@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from epifem.keys import Key, dotted
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.model.motion import DrivenGrowth, Growth
+from epifem.study.class_names import Families
+from epifem.study.classes.expansion import expanded
 from epifem.study.document import Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, read_model
@@ -25,7 +27,7 @@ from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
 from epifem.study.scenarios import check_scenarios
-from epifem.study.schema.study_file import FORMAT, validate
+from epifem.study.schema.study_file import FORMAT
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
 
@@ -46,6 +48,7 @@ class Study:
     solver: Solver
     output: Output
     inputs: Inputs
+    families: Families
 
     def __repr__(self) -> str:
         return f"<Study {self.document.name}: {', '.join(self.model.names)}>"
@@ -91,10 +94,13 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
 
 def from_document(document: Document) -> Study:
     """Validate a document, whose files and overrides are merged, and return its study."""
-    file = validate(document.content, document.error)
+    expansion = expanded(document)
+    document, file = expansion.document, expansion.file
     check_scenarios(document)
     scope = Scope(document, file)
+    scope.inputs.paths.update(expansion.paths)
     time, model = read_time(file, scope), read_model(file, scope)
+    model = replace(model, numbers=tuple(n for n in model.numbers if n not in expansion.derived))
     domain = read_domain(file.domain, scope) if file.domain else None
     study = Study(
         title=file.model.title,
@@ -106,6 +112,7 @@ def from_document(document: Document) -> Study:
         solver=read_solver(file, scope),
         output=read_output(file, scope, time.end),
         inputs=scope.inputs,
+        families=expansion.families,
     )
     check_motion(model, formulas(study, Role.ALL))
     if study.output.front and not isinstance(model.motion, Growth):
@@ -175,7 +182,7 @@ def _check_on_line(study: Study) -> None:
 def number(study: Study, written: str, source: str) -> float:
     """Evaluate a formula in a study's constant parameters, `written` after the flag `source`."""
     document = study.document.with_values({"parameters.bound_of_range": written}, source)
-    scope = Scope(document, validate(document.content, document.error))
+    scope = Scope(document, expanded(document).file)
     return scope.number(("parameters", "bound_of_range"), written)
 
 

@@ -36,6 +36,7 @@ from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
 from epifem.solvers.spectra.principal import normalised
+from epifem.study.class_names import Families, with_sums
 from epifem.study.study import Study, require_compartments
 
 LEVERAGE = "R0 leverage"  # the name of the field that maps where transmission matters
@@ -204,7 +205,7 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution, up_to: Up
                 require_usable(system, t, system.amounts(t, state.at(t)), invasion.rows)
         long_run = long_run_of(problem, system, tolerance)
         threshold = long_run.threshold(invasion, state.at, with_r0)
-        values, roads = _nodal_values(invasion, threshold, state, regime.t)
+        values, roads = _nodal_values(invasion, threshold, state, regime.t, problem.study.families)
 
         warnings: tuple[str, ...] = ()
         if resolution.is_candidate:
@@ -235,20 +236,24 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution, up_to: Up
 
 
 def _nodal_values(
-    invasion: Invasion, threshold: Threshold, state: DiseaseFree, t: float
+    invasion: Invasion, threshold: Threshold, state: DiseaseFree, t: float, families: Families
 ) -> tuple[dict[str, Floats], dict[str, str | None]]:
     """Return by name the densities of the mode and of the hosts, and the road that each is on."""
     system, model = invasion.system, invasion.system.model
     names = [model.names[row] for row in invasion.rows]
     hosts = state.at(t)
     mode = threshold.mode.reshape(invasion.is_fixed.shape) / system.volumes(t, hosts)[invasion.rows]
-    values = dict(zip(names, normalised(mode, system.comm), strict=True))
+    values = with_sums(dict(zip(names, normalised(mode, system.comm), strict=True)), families)
     roads = {c.name: c.road for c in model.compartments}
-    for compartment, density in zip(model.compartments, hosts, strict=True):
-        if compartment.name in state.known and not (compartment.infected or compartment.is_hidden):
-            label = f"{compartment.name} (disease-free)"
-            values[label] = density
-            roads[label] = compartment.road
+    roads |= {family: roads[members[0]] for family, members in families.items()}
+    known = {
+        c.name: density
+        for c, density in zip(model.compartments, hosts, strict=True)
+        if c.name in state.known and not (c.infected or c.is_hidden)
+    }
+    for name, density in with_sums(known, families).items():
+        label = f"{name} (disease-free)"
+        values[label], roads[label] = density, roads[name]
     return values, roads
 
 

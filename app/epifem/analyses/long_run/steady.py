@@ -35,6 +35,7 @@ from epifem.refinement.watching.watch import Watch
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.search import Equations, NoEquilibrium
 from epifem.solvers.equilibria.settle import run_between
+from epifem.study.class_names import with_sums
 from epifem.study.study import require_compartments
 
 # A compartment's residual is relative to at least this many times its noise, and this share of its
@@ -283,6 +284,7 @@ def _measured(
     if mean_totals is not None:
         mean_totals = mean_totals[system.is_population]
         named_means = dict(zip(problem.study.model.names, mean_totals.tolist(), strict=True))
+        named_means = with_sums(named_means, problem.study.families)
         values = np.append(values, mean_totals)
         floors = np.append(floors, floors[: len(mean_totals)])  # the totals come first
     result = SteadyResult(

@@ -52,9 +52,7 @@ def read_sheet(text: str, wanted: tuple[str, ...]) -> Sheet | None:
 
     That row holds one of the `wanted` names, if any row does, and else it stands above the numbers.
     """
-    if "\0" in text or text.startswith(_ZIP_SIGNATURE):
-        raise Unusable("is not a text file. Save the sheet as CSV.")
-    tables = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
+    tables = splits(text)
     delimiter = max(tables, key=lambda d: _fitness(tables[d], wanted))
     rows = tables[delimiter]
     top = _header(rows, wanted)
@@ -64,6 +62,13 @@ def read_sheet(text: str, wanted: tuple[str, ...]) -> Sheet | None:
     body = _body(rows[top + 1 :], header)
     columns = [[cells[k] for _, cells in body] for k in range(len(header))]
     return Sheet(header, columns, [line for line, _ in body], delimiter)
+
+
+def splits(text: str) -> dict[str, list[Row]]:
+    """Return the rows of the `text` of a CSV file, as each usual delimiter would split them."""
+    if "\0" in text or text.startswith(_ZIP_SIGNATURE):
+        raise Unusable("is not a text file. Save the sheet as CSV.")
+    return {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
 
 
 def read_two_columns(text: str, column: str | None, time: str | None) -> Sheet:

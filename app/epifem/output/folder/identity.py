@@ -24,7 +24,7 @@ _SAMPLE = 2**26
 # The hexadecimal digits kept of a digest. Checkpoints store them, so this cannot change.
 _DIGEST_LENGTH = 16
 # The order within these sections counts, since it is that of the rows of the state.
-_ORDERED = (("compartments",), ("output", "integrals"))
+_ORDERED = (("compartments",), ("indices",), ("output", "integrals"))
 
 
 def identity(study: Study, free: Collection[str]) -> Identity:
@@ -33,13 +33,14 @@ def identity(study: Study, free: Collection[str]) -> Identity:
     ignored = {"format", "model", *free}
     parameters = {folded(n): (n, value) for n, value in content.pop("parameters", {}).items()}
     pending: list[tuple[Key, Any]] = [((name,), value) for name, value in content.items()]
+    family_of = {folded(name): folded(family) for name, family in study.document.family_of.items()}
     digests = {}
     while pending:
         for key, meaning in _meanings(study.inputs.paths, *pending.pop(), ignored):
             digest = hashlib.sha256(repr(meaning).encode()).hexdigest()
             digests[dotted(key)] = digest[:_DIGEST_LENGTH]
             if isinstance(meaning, tuple):  # the words of a text, which may name parameters
-                for word in map(folded, meaning):
+                for word in (family_of.get(word, word) for word in map(folded, meaning)):
                     if word in parameters:
                         name, value = parameters.pop(word)
                         pending.append((("parameters", name), value))

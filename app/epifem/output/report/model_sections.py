@@ -8,6 +8,7 @@ from markupsafe import Markup
 from epifem.errors import StudyError
 from epifem.model.display import UNEVEN_MOTION, display
 from epifem.model.model import Model
+from epifem.output.report.class_sections import equations_as_written
 from epifem.output.report.page import Block, Formulas, Matrix, Section, Table, Text, cell
 from epifem.output.report.results import Results
 from epifem.output.report.typeset import typeset
@@ -28,6 +29,12 @@ def model_sections(results: Results) -> list[Section]:
     If the model cannot be built, the only section says why.
     """
     parameters = results.study.get("parameters", {})
+    if results.study.get("indices"):
+        given = [[n, _as_written(entry) or entry] for n, entry in parameters.items()]
+        return [
+            Section("Equations", list(equations_as_written(results.study))),
+            Section("Parameters", [Table(["Name", "Given as"], given)] if given else []),
+        ]
     try:
         model = _model(results.study)
     except StudyError as error:

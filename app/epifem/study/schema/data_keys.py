@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from epifem.study.schema.class_keys import ByClassSection
 from epifem.study.schema.kinds_of_value import (
     Formula,
     Place,
@@ -123,19 +124,21 @@ type Reader = RasterSection | ColumnSection | SeriesSection
 
 
 def _parameter(value: Any) -> Any:
-    """Accept a formula, or a table that reads one kind of file."""
+    """Accept a formula, or a table that reads one kind of file or runs over classes."""
     if not isinstance(value, dict):
         return checked_formula(value)
     kinds = [kind for kind in READERS if kind in value]
+    if not kinds and ("over" in value or "values" in value):
+        return ByClassSection.model_validate(value)
     if len(kinds) != 1:
         raise fault(
             "must be a number, a formula, or a table with exactly one of `raster`, `layer` and "
-            "`series`."
+            "`series`, or else with `over`."
         )
     return READERS[kinds[0]].model_validate(value)
 
 
-Parameter = Annotated[Written | Reader, PlainValidator(_parameter)]
+Parameter = Annotated[Written | Reader | ByClassSection, PlainValidator(_parameter)]
 Wanted = Annotated[Any, PlainValidator(_wanted)]
 
 

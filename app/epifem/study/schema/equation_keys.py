@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from epifem.study.schema.class_keys import Over
 from epifem.study.schema.kinds_of_value import (
     Formula,
     StudySection,
@@ -37,6 +38,9 @@ class CompartmentSection(StudySection):
     )
     disease_free: Formula | None = Field(
         default=None, description="Its density with no disease, in place of the computed one."
+    )
+    over: Over | None = Field(
+        default=None, description="The index, or the indices, over whose classes it runs."
     )
     on: str | None = Field(default=None, description="The road that it lives on.")
     exchange: dict[str, Formula] = Field(

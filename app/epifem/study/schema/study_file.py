@@ -7,6 +7,7 @@ from pydantic import Field, ValidationError
 
 from epifem.errors import StudyError
 from epifem.keys import Key
+from epifem.study.schema.class_keys import Index
 from epifem.study.schema.data_keys import FeaturesSection, LayerSection, Parameter
 from epifem.study.schema.equation_keys import BoundaryCondition, CompartmentSection, EventSection
 from epifem.study.schema.habitat_keys import DomainSection, GrowthSection, RangeSection, RoadSection
@@ -32,6 +33,10 @@ class StudyFile(StudySection):
     format: int = Field(default=FORMAT, description="The version of this layout.")
     model: ModelSection = Field(
         default=ModelSection(), description="The study that this one builds on, and its title."
+    )
+    indices: dict[str, Index] = Field(
+        default={},
+        description="Classes, such as ages: their names, their number, or another index.",
     )
     parameters: dict[str, Parameter] = Field(
         default={}, description="Numbers or formulas, in any order."

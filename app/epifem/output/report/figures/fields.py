@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from epifem.output.report.class_sections import worth_drawing
 from epifem.output.report.figures import line, maps
 from epifem.output.report.figures.animation import animation
 from epifem.output.report.frames import Frame, Frames
@@ -34,7 +35,7 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
     """
     frames = results.series["fields"]
     if frames.last.dimension == 1:
-        yield from _on_line(frames, "")
+        yield from _on_line(results, frames, "")
         return
     roads = results.series.get("roads")
     names = field_names(results)
@@ -73,12 +74,12 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
         lambda: animation(scenes(frames.spread(count), _ANIMATION_PIXELS), animated, window()),
     )
     straight_road = roads if roads and _lies_along_x(roads.last) else None
-    mapped = list(frames.last.values) if straight_road else names
+    mapped = [name for name in names if name in frames.last.values or not straight_road]
     for name in mapped:
         caption = f"{name} at several times, on one scale of length and one of colour."
         yield Picture(f"snapshots-{name}", caption, partial(snapshots, name))
     if straight_road and straight_road.last.values:
-        yield from _on_line(straight_road, " along the road")
+        yield from _on_line(results, straight_road, " along the road")
 
 
 def state_pictures(results: Results, name: str, captions: Mapping[str, str]) -> Iterator[Picture]:
@@ -108,7 +109,8 @@ def field_names(results: Results) -> list[str]:
     if "fields" not in results.series:
         return []
     frames = filter(None, (results.series["fields"].last, last_roads(results)))
-    return list(dict.fromkeys(name for frame in frames for name in frame.values))
+    names = dict.fromkeys(name for frame in frames for name in frame.values)
+    return worth_drawing(results.study, list(names))
 
 
 def last_roads(results: Results) -> Frame | None:
@@ -145,10 +147,10 @@ def _lies_along_x(roads: Frame) -> bool:
     return bool(np.ptp(roads.points[:, 1]) <= _STRAIGHT * np.ptp(roads.points))
 
 
-def _on_line(frames: Frames, where: str) -> Iterator[Picture]:
+def _on_line(results: Results, frames: Frames, where: str) -> Iterator[Picture]:
     """Yield each field over space and time, and then the profiles, with `where` in captions."""
     grid = cache(lambda: line.space_time(frames))
-    names = list(frames.last.values)
+    names = worth_drawing(results.study, list(frames.last.values))
 
     def space_time(name: str) -> Chart:
         return line.surface_and_contours(grid(), name)
