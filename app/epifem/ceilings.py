@@ -26,11 +26,22 @@ MAX_WRITTEN_OUT = 5_000_000  # characters in all the formulas, once their classe
 
 # The work that a study asks for.
 MAX_COMPARTMENTS = 200  # in a model
+MAX_STAGES = 200  # of one Erlang wait
+MAX_HIDDEN_ROWS = 1000  # unknowns at each node, for all the stages and delays of a model
 MAX_CELLS = 50_000_000  # in a mesh
 MAX_OUTPUTS = 1_000_000  # output times of a run
 MAX_EVENTS = 1_000_000  # times at which one event repeats, or a coefficient jumps
 MAX_STEPS = 100_000_000  # of a fixed `time.step`
 MAX_POINTS = 1_000_000  # of a sweep
+MAX_REGIONS = 20_000  # in the layer of output.regions
+MAX_CONDITIONS = 200  # in output.regions, and formulas in output.maps
+MAX_REGION_ROWS = 5_000_000  # regions times output times
+MAX_SCENARIOS = 200  # in a comparison
+
+# What Python asks of a result.
+MAX_SAMPLES = 10_000_000  # points of one `sample`, or pixels of `to_xarray`
+MAX_GRID_VALUES = 250_000_000  # of `to_xarray`, over all fields and times
+MAX_PICKLED_VALUES = 250_000_000  # in the fields of a result that is pickled
 
 # Data.
 MAX_PLACES = 1_000_000  # rows in a CSV file of points

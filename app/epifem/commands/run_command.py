@@ -4,7 +4,18 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from epifem.commands import flags
-from epifem.commands.summaries import error_estimate, extent, lines, rounded, table, whereabouts
+from epifem.commands.by_region import REGION_OUTLINES, region_blocks, regions_table
+from epifem.commands.summaries import (
+    at_probes,
+    error_estimate,
+    extent,
+    few,
+    lines,
+    rounded,
+    table,
+    unprinted,
+    whereabouts,
+)
 from epifem.output.arguments import Comm, Out, Progress, StudyLike
 from epifem.output.declaration import (
     Command,
@@ -19,6 +30,7 @@ from epifem.output.declaration import (
 from epifem.output.folder.contents import CHECKPOINT
 
 if TYPE_CHECKING:
+    from epifem.analyses.result import Result
     from epifem.analyses.simulation.course import Observer
     from epifem.analyses.simulation.run import RunResult
     from epifem.analyses.sweep import Sweepable
@@ -31,6 +43,7 @@ if TYPE_CHECKING:
 def run(
     study: StudyLike | None = None,
     *,
+    start: "Result | Out" = None,
     out: Out = None,
     force: bool = False,
     resume: Out = None,
@@ -44,6 +57,7 @@ def run(
     Args:
         study: A `Study`, or a path, a library model's name or a dict that `load` takes.
             With `resume` it is needed only to give the run a later end or other output times.
+        start: The result of `run` or `steady`, or its folder, in place of [start]'s `from`.
         out: A folder in which to write the tables, the fields and checkpoints as the run goes.
         force: Whether to replace the results that are already in `out`.
         resume: The folder of an earlier run, which is continued from its last checkpoint.
@@ -55,7 +69,8 @@ def run(
     Returns:
         The `totals`, `probes` and `integrals` at the final time `t`, each compartment's `minimum`
         and `maximum` over the run, and the estimated relative `error`. A tracked front adds
-        `front_position` and `front_speed`. A habitat that moves adds `habitat`, and a range
+        `front_position`, `front_speed` and the probes' `arrivals`, and output.regions adds
+        `regions`. A habitat that moves adds `habitat`, and a range
         adds `range`. `history` holds arrays over the output times, and
         `field(name)` gives a compartment's final density.
     """
@@ -63,25 +78,37 @@ def run(
     from epifem.analyses.simulation.run import run as analysis
     from epifem.output.checkpoints.checkpoint import FolderCheckpoints
     from epifem.output.delivery import prepare
+    from epifem.output.given_start import GivenStart, require_other_folder
     from epifem.output.recorder import Recorder, Reporter
     from epifem.output.view import Album
 
+    given = None if start is None else GivenStart.of(start, out)
     job = prepare(
-        RUN, study, out=out, force=force, resume=resume, report=report, accuracy=accuracy, comm=comm
+        RUN,
+        study,
+        out=out,
+        force=force,
+        resume=resume,
+        report=report,
+        accuracy=accuracy,
+        comm=comm,
+        overrides={"start.from": str(given.folder)} if given else {},
     )
     album = Album(job.study)
     observers: list[Observer] = [album]
     if job.folder:
+        require_other_folder(job.study, job.folder)
         observers.append(Recorder(job.folder))
     if progress:
         observers.append(Reporter(progress, job.study.output.times[-1]))
     with job.holding_folder():
+        series = given.series(job.folder) if given else None
         if job.folder:
             checkpoints = FolderCheckpoints(job.folder)
             with checkpoints.telling_of_failure():
-                result = analysis(job.problem(), observers, checkpoints)
+                result = analysis(job.problem(), observers, checkpoints, series)
         else:
-            result = analysis(job.problem(), observers)
+            result = analysis(job.problem(), observers, start=series)
         return job.deliver(result, tuple(album.fields))
 
 
@@ -92,13 +119,16 @@ def _sweepable() -> "Sweepable":
 
 
 def _summary(result: "RunResult", invocation: Invocation) -> str:
-    extremes = {"lowest ever": result.minimum, "highest ever": result.maximum}
+    extremes = {"lowest density": result.minimum, "highest density": result.maximum}
     front = f"Front: position {rounded(result.front_position)}, speed {rounded(result.front_speed)}"
     return lines(
         invocation.study.title,
         f"At t = {result.t:g}:",
-        table({"total": result.totals, **result.probes, **extremes}),
+        table({"total": result.totals, **at_probes(result.probes), **extremes}),
         table({"integral": result.integrals, "over time": result.cumulative}),
+        table({"arrival": few(result.arrivals or {})}),
+        unprinted(result.probes, "probes"),
+        regions_table(result.regions),
         extent("Habitat", result.habitat),
         extent("Range", result.range),
         front if result.front_position else "",
@@ -111,7 +141,7 @@ def _summary(result: "RunResult", invocation: Invocation) -> str:
 def _figures(results: "Results") -> "Pictures":
     """Yield the totals, the fields, the front and the probes, as far as the run has written any."""
     # These load Matplotlib, which only a command that draws may.
-    from epifem.output.report.figures import fields, fronts, ranges
+    from epifem.output.report.figures import districts, edges, fields, fronts
     from epifem.output.report.pictures import state_pictures
 
     if not results.tables.get("totals"):
@@ -125,7 +155,8 @@ def _figures(results: "Results") -> "Pictures":
             yield from fields.run_pictures(results)
         else:
             yield from state_pictures(results, "state", f"The state at t = {times[0]:g}.")
-    yield from ranges.range_pictures(results)
+    yield from districts.region_pictures(results)
+    yield from edges.range_pictures(results)
     yield from fronts.front_pictures(results)
     if len(results.tables.get("probes", {})) > 1:  # it has more columns than t
         yield _probes_picture(results, grows)
@@ -146,6 +177,8 @@ def _totals_picture(results: "Results", grows: bool) -> "Picture":
     panels = {}
     for name in worth_drawing(results.study, list(columns)):
         title = label(name) if name in integrals else f"Total {label(name)}"
+        if name.removeprefix("cumulative.") in columns.keys() - {name}:
+            title = f"Cumulative {label(name.removeprefix('cumulative.'))}"
         panels[title] = {"": columns[name]}
     if grows:
         panels[r"Growth $\rho$"] = {"": rho}
@@ -190,10 +223,15 @@ RUN = Command(
         flags.ACCURACY,
     ),
     summary=_summary,
+    result_class="epifem.analyses.simulation.run:RunResult",
     products=(
         TableProduct("totals", ("t", "rho"), is_streamed=True),
         TableProduct("probes", ("t",), is_streamed=True),
         TableProduct("front", ("t", "position"), is_streamed=True),
+        TableProduct(
+            "regions", ("region", "start", "end"), is_streamed=True, texts=("region", "start_date")
+        ),
+        REGION_OUTLINES,
         TableProduct("range", ("t", "measure")),
         FieldsProduct(is_streamed=True),
         OverlayProduct("arrival", label="arrival time"),
@@ -206,10 +244,16 @@ RUN = Command(
             "front_speed": "Front speed",
         },
         tables={
-            "Compartment": {"totals": "Total", "minimum": "Lowest ever", "maximum": "Highest ever"},
+            "Compartment": {
+                "totals": "Total",
+                "minimum": "Lowest density ever",
+                "maximum": "Highest density ever",
+            },
             "Integral": {"integrals": "Value", "cumulative": "Over time"},
+            "Probe": {"arrivals": "Time of arrival"},
             "Extent": {"habitat": "Habitat", "range": "Range"},
         },
+        blocks=region_blocks,
         figures=_figures,
     ),
     sweeping=Sweeping(

@@ -125,11 +125,12 @@ class Invasion:
         system = self.system
         slopes = self._slopes_from_above(formulas, entries, t, densities)
         regions, volumes = system.regions, system.volumes(t, densities)
+        dimension_of = system.stretch.dimension_of
         with together(system.comm):
             for (row, column), values in zip(entries, slopes, strict=True):
                 values[system.is_fixed[row] | system.is_fixed[column]] = 0
-                if regions[row] is not regions[column]:
-                    # Between a road and the field, densities and amounts are scaled differently.
+                if dimension_of(row) != dimension_of(column) or regions[row] is not regions[column]:
+                    # On a road, in the field and in a history, amounts are scaled differently.
                     values *= volumes[row] / volumes[column]
                     if self.adjoint:  # which is W⁻¹ Aᵀ W, and the two regions' weights differ
                         values *= regions[column].per_weight(regions[row].weights)
@@ -160,7 +161,7 @@ class Invasion:
         is_finite = np.isfinite(slopes)
         if is_finite.all():
             return
-        model, name = self.system.model, self.system.model.names[column]
+        model, name = self.system.model, self.system.model.labels[column]
         place = self.system.place(t, self.system.space.points[is_finite.argmin()])
         raise model.origin.error(
             model.compartments[row].rate_key,

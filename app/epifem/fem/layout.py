@@ -13,16 +13,18 @@ class Layout:
 
     A state is a flat array of this rank's unknowns, with one row after another, and each row has an
     unknown at every node. The study's compartments come first. Further rows are tallies, which add
-    up an output, or are hidden and hold the state of the land. An unknown that has no place, as a
-    driven ρ, is a hidden row that is the same at all nodes. So no solver, checkpoint or transfer
-    needs a second kind of unknown.
+    up an output, or are hidden and hold the past or the state of the land. An unknown that has no
+    place, as a driven ρ, is a hidden row that is the same at all nodes. So no solver, checkpoint or
+    transfer needs a second kind of unknown.
 
     Attributes:
         shape: The numbers of rows and of this rank's nodes, whose product is `size`.
         regions: Where each row lives.
         is_tally: Which rows only add up an output.
-        is_hidden: Which rows hold the state of the land.
+        is_hidden: Which rows no output shows.
         is_population: Which rows are neither.
+        is_memory: Which hidden rows hold the past of a population, for a stage or a delay.
+        is_land: Which hold the state of the land.
         is_on_road: Which rows live on a road.
         is_away: Which unknowns lie away from their row's road.
     """
@@ -35,6 +37,8 @@ class Layout:
         self.is_tally = np.array([c.is_tally for c in model.compartments], bool)
         self.is_hidden = np.array([c.is_hidden for c in model.compartments], bool)
         self.is_population = ~(self.is_tally | self.is_hidden)
+        self.is_memory = np.array([c.memory is not None for c in model.compartments], bool)
+        self.is_land = self.is_hidden & ~self.is_memory
         self.is_on_road = np.array([c.road is not None for c in model.compartments], bool)
         self.is_away = ~np.array([region.holds for region in self.regions]).reshape(self.shape)
         road_rows = np.flatnonzero(self.is_on_road).tolist()

@@ -49,7 +49,7 @@ class Stretch:
     def dimension_of(self, row: int) -> int:
         """Return the power of ρ that is a row's volume under isotropic growth. It is local."""
         compartment = self._model.compartments[row]
-        return 0 if compartment.is_hidden else self._dimension - (compartment.road is not None)
+        return self._dimension - (compartment.road is not None) if compartment.is_density else 0
 
     def volume(self, road: str | None, t: float, state: Floats | None) -> Volume:
         """Return the volume of a road, or of the field if that is None."""
@@ -144,7 +144,7 @@ class Stretch:
         is_even = all(map(self.is_even, self._roads))
         self._of_rows = np.ones((len(self._of_rows), 1 if is_even else self._space.owned))
         for row, compartment in enumerate(self._model.compartments):
-            if not compartment.is_hidden:
+            if compartment.is_density:
                 self._of_rows[row] = self._of_regions[compartment.road]
         self._time = t
 

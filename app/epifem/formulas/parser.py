@@ -29,6 +29,7 @@ from sympy import Expr, S
 from epifem.ceilings import MAX_LENGTH, MAX_NESTING
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
+from epifem.formulas.delays import Delayed
 from epifem.formulas.integrals import Mean, Total
 from epifem.formulas.noise import noise
 
@@ -55,6 +56,7 @@ _ELSEWHERE = {
     "IF": "where(condition, a, b)",
     "ifelse": "where(condition, a, b)",
     "sum": "sum(age, I) once [indices] has an index such as age",
+    "lag": "delayed(I, tau)",
     "heaviside": "(a > 0)",
     "rand": "noise(length, seed)",
     "random": "noise(length, seed)",
@@ -88,6 +90,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
     "j0": (f.J0, 1),
     "mean": (Mean, 1),
     "total": (Total, 1),
+    "delayed": (Delayed, 2),
     "noise": (noise, 2),
     "where": (lambda condition, a, b: f.Where(f.truth(condition), a, b), 3),
 }
@@ -301,6 +304,11 @@ class _Parser:
 
     def call(self, name: str) -> Expr:
         """Read the rest of a call of the function `name`, after its opening bracket."""
+        if name in self.names and self.tokens[self.position : self.position + 2] == ["t", "-"]:
+            raise FormulaError(
+                f"has {name}(t - …). For its value a time tau ago, write delayed({name}, tau). To "
+                f'multiply, write "{name}*(t - …)".'
+            )
         if name in self.names:
             raise FormulaError(
                 f'calls "{name}", which is a value here and not a function. '

@@ -1,5 +1,6 @@
 """A model's equations on the reference habitat, and its matrices F and V, as text or as LaTeX."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sympy import Add, Expr, S, Symbol
@@ -7,6 +8,8 @@ from sympy import Add, Expr, S, Symbol
 from epifem.formulas.functions import slope as derivative
 from epifem.formulas.symbols import PHYSICAL, RHO, varies_in_space
 from epifem.model.compartment import Compartment
+from epifem.model.life_history.passage import Finishing, passage_of, passages
+from epifem.model.life_history.per_head import turnover_of_rate
 from epifem.model.model import Model, Schedule
 from epifem.model.printers import MathPrinter, TextPrinter, native
 
@@ -31,6 +34,7 @@ class Display:
         definitions: The equation that defines ρ, and each parameter that varies.
         conditions: Each boundary condition, with the part of the boundary that it holds on.
         changes: Each initial value and each change that an event makes, with its times.
+        waits: A sentence of plain text on each stage.
     """
 
     equations: dict[str, str]
@@ -40,6 +44,7 @@ class Display:
     definitions: dict[str, str]
     conditions: list[tuple[str, str]]
     changes: list[tuple[str, str]]
+    waits: list[str]
 
 
 def display(model: Model, dimension: int | None, latex: bool) -> Display:
@@ -53,7 +58,8 @@ def display(model: Model, dimension: int | None, latex: bool) -> Display:
         for name, value in writer.varying().items()
     }
     text = page(writer, equations, f, v)
-    return Display(equations, f, v, text, definitions, writer.conditions(), writer.changes())
+    conditions, waits = writer.conditions(), list(writer.waits())
+    return Display(equations, f, v, text, definitions, conditions, writer.changes(), waits)
 
 
 class _ModelWriter:
@@ -129,6 +135,23 @@ class _ModelWriter:
         constants = self.model.constants.items()
         return pairs + [(self.show(name), f"{value:.10g}") for name, value in constants]
 
+    def waits(self) -> Iterator[str]:
+        """Yield for each stage a sentence on its wait, and on how its rate has been read."""
+        for c in self.model.compartments:
+            if passage := passage_of(c):
+                rate = turnover_of_rate(self.model, c.rate_key, c.rate, c.symbol, c.new_infections)
+                duration, arrivals, loss = (
+                    TextPrinter().doprint(native(formula))
+                    for formula in (passage.duration, rate.arrivals, -rate.per_head)
+                )
+                wait = f"exactly {duration}"
+                if passage.stages:
+                    wait = f"{duration} on average, in {passage.stages} exponential stage(s)"
+                yield (
+                    f"finishing({c.name}) counts those who end a wait of {wait}. They start it at "
+                    f"the rate {arrivals}, and are lost meanwhile at {loss} per head."
+                )
+
     def conditions(self) -> list[tuple[str, str]]:
         """Write each boundary condition, with its part of the boundary."""
         on_boundary = [
@@ -178,7 +201,10 @@ class _ModelWriter:
         """Sum the local terms. In the field, a delta function confines each road's to that road."""
         roads = dict.fromkeys(t.road for t in compartment.local_terms if t.road != compartment.road)
         on_roads = (_delta(road) * compartment.gain_on(road) / self.rho for road in roads if road)
-        return Add(compartment.gain_on(compartment.road), *on_roads)
+        own = [-Finishing(compartment.symbol)] if passage_of(compartment) else []
+        earlier = (p.compartment for p in passages(self.model) if p.then == compartment.name)
+        arrivals = (Finishing(Symbol(name)) for name in earlier)
+        return Add(compartment.gain_on(compartment.road), *on_roads, *own, *arrivals)
 
     def _movement(self, compartment: Compartment, density: str) -> list[Summand]:
         return [term.written(self, density) for term in compartment.movement if term.acts()]
@@ -202,6 +228,7 @@ def _text_page(writer: _ModelWriter, equations: dict[str, str], f: Entries, v: E
     model = writer.model
     lines = ["On the reference habitat:", *(f"  {equation}" for equation in equations.values())]
     lines += ["where", *(f"  {name} = {value}" for name, value in writer.definitions())]
+    lines += [f"  {sentence}" for sentence in writer.waits()]
     if not writer.has_one_factor:
         lines.append(f"  {UNEVEN_MOTION}")
     if model.range and model.range.initial is not None:

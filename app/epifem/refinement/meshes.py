@@ -81,6 +81,7 @@ class Resolution:
         parts: The number of equal parts in which a fixed time step is taken.
         is_candidate: Whether the solve may be the answer, and is not only for an error estimate.
         follows_troughs: Whether the steps of a run follow small populations however far they fall.
+        panels: The `Problem.panels` of the solve, which tells its checkpoints from others.
     """
 
     level: int
@@ -89,6 +90,7 @@ class Resolution:
     parts: int = 1
     is_candidate: bool = False
     follows_troughs: bool = False
+    panels: int = 1
 
 
 class Meshes:

@@ -21,6 +21,7 @@ from epifem.geometry.mesh.mesh import Mesh
 from epifem.geometry.survey import lattice
 from epifem.model.absorbing_layer import with_frozen_layer, with_layer
 from epifem.model.folds import check_folds
+from epifem.model.life_history.rewriting import with_memory
 from epifem.model.mixing import diffusion_ceiling, with_ceiling
 from epifem.model.model import Model
 from epifem.model.motion import PrescribedMap
@@ -28,6 +29,7 @@ from epifem.model.regime import Regime, regime_of, require_time, settling_time
 from epifem.model.timeline import Timeline
 from epifem.model.unbounded import grows_without_bound, limit_of_growth
 from epifem.parallel import Comm
+from epifem.refinement.carrying import with_totals_kept
 from epifem.refinement.edge_layer import with_layer_on
 from epifem.refinement.features import FormulaFeatures
 from epifem.refinement.frozen_land import frozen_land, state_at
@@ -36,7 +38,7 @@ from epifem.refinement.narrow_places import narrow_notes
 from epifem.refinement.placement import model_on_habitat, model_on_mesh, model_without_habitat
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.solvers.time.stepper import Control
-from epifem.study.study import Study, from_document
+from epifem.study.study import Study, from_document, output_formulas
 
 # Whether the formulas settle or repeat is tested at this many points along each axis.
 _LATTICE_POINTS = 16
@@ -65,6 +67,8 @@ class Problem:
         allows_unbounded: Whether the long run of a habitat that grows without bound is its limit.
             Otherwise such a habitat has none.
         shared_meshes: The meshes of another problem, if it is asked about a state on one of those.
+        panels: The number of panels in the grid of each exact duration or delay.
+        follows_individuals: Whether each of the infected must be in just one row of its stage.
     """
 
     study: Study
@@ -77,6 +81,8 @@ class Problem:
     first_axis: int = 0
     allows_unbounded: bool = False
     shared_meshes: Meshes | None = None
+    panels: int = 1
+    follows_individuals: bool = False
 
     def changed(
         self, values: Mapping[str, Any], source: str = "with_values", *, warm: bool = True
@@ -89,19 +95,25 @@ class Problem:
         study = from_document(self.study.document.with_values(values, source))
         starts = self.starts if warm else WarmStarts()
         changed = Problem(study, self.comm, self.is_long_run, self.at, starts)
-        return replace(changed, allows_unbounded=self.allows_unbounded)
+        return replace(changed, allows_unbounded=self.allows_unbounded, panels=self.panels)
+
+    def with_panels(self, panels: int) -> "Problem":
+        """Return the same problem on the same meshes, with so many `panels` in each delay."""
+        if panels == self.panels:
+            return self
+        return replace(self, panels=panels, shared_meshes=self.meshes)
 
     def alone(self) -> "Problem":
         """Return the same problem for this rank to solve on its own. It is not collective."""
         if self.comm.size == 1:
             return self
-        return Problem(self.study, MPI.COMM_SELF, self.is_long_run, self.at)
+        return Problem(self.study, MPI.COMM_SELF, self.is_long_run, self.at, panels=self.panels)
 
     def system(self, resolution: Resolution, model: Model | None = None) -> System:
         """Discretise the problem's model, or a `model` made from it. Use it in a `with` block."""
         space = self.meshes.space(resolution.level, resolution.degree)
-        layer = self.meshes.edge_width(resolution.level)
-        return self.system_on(space, model, layer, resolution.tolerance)
+        edge_width = self.meshes.edge_width(resolution.level)
+        return self.system_on(space, model, edge_width, resolution.tolerance)
 
     def system_on(
         self,
@@ -112,8 +124,8 @@ class Problem:
     ) -> System:
         """Discretise as `system` does, but on a given space.
 
-        The layer of any range has the `edge_width`, by default that of the first
-        mesh. Any run of the `lead_up` has steps of the `tolerance`, by default the study's.
+        The layer of any range has the `edge_width`, by default that of the first mesh. Any run of
+        the `lead_up` has steps of the `tolerance`, by default the study's.
         """
         if self.lead_up is None:
             model = self.model_on(space, model)
@@ -131,12 +143,12 @@ class Problem:
     def model_on(self, space: Space, model: Model | None = None) -> Model:
         """Bind the problem's model, or one made from it, to the roads and regions of a space.
 
-        Its diffusion is held to any `diffusion_ceiling`.
+        Its diffusion is held to any `diffusion_ceiling`, and any stored start keeps its totals.
         """
         model = model or self.model
         if self.diffusion_ceiling:
             model = with_ceiling(model, self.diffusion_ceiling)
-        return model_on_mesh(self.study, model, space.mesh)
+        return with_totals_kept(self.study, model_on_mesh(self.study, model, space.mesh), space)
 
     def initial(self, system: System) -> Floats:
         """Return the unknowns of one of the problem's systems at t = 0."""
@@ -151,10 +163,15 @@ class Problem:
         """
         model = self._placement[0]
         if self.is_unbounded:
-            return limit_of_growth(model, self.lattice)
+            return with_memory(limit_of_growth(model, self.lattice), self.panels)
+        model = with_memory(
+            model, self.panels, output_formulas(self.study), self.follows_individuals
+        )
         if self.lead_up is None:
             return model.with_unknowns()
-        return with_frozen_layer(with_layer(model, width=1.0)) if model.range else model.at_rest()
+        if model.range:  # within it the layer does nothing, so any width will do
+            return with_frozen_layer(with_layer(model, width=1.0))
+        return model.at_rest()
 
     @cached_property
     def placed_study(self) -> Study:
@@ -185,7 +202,7 @@ class Problem:
             return None
         require_time(self.at)
         study = replace(self.study, time=replace(self.study.time, end=self.at))
-        return Problem(study, self.comm, starts=self.starts)
+        return Problem(study, self.comm, starts=self.starts, panels=self.panels)
 
     @property
     def has_layer(self) -> bool:

@@ -90,7 +90,8 @@ def _read_map(written: list[Written], scope: Scope) -> PrescribedMap:
             raise scope.document.error(
                 key, "reads a raster or a polygon, whose jumps would tear the land. Use distance()."
             )
-        if written_out.has(Distance):  # which a map measures on the reference habitat
+        if written_out.has(Distance):
+            # distance() is read as ρ times that on the reference habitat, which a map must use.
             formula = written_out.xreplace({d: d / RHO for d in written_out.atoms(Distance)})
         forbidden = (*scope.state.values(), *PHYSICAL, RHO)
         scope.forbid(key, formula, forbidden, "x_ref, y_ref, t and parameters")
@@ -103,7 +104,7 @@ def _check_formula(model: Model, key: Key, formula: Expr) -> None:
     if formula.has(Nonlocal) and key != DrivenGrowth.key:
         raise error(key, "uses mean() or total(), which only growth.rate may. Remove it.")
     scales_distances = motion.is_isotropic and motion.is_uniform
-    is_at_rest = key[0] in ("initial", "parameters") or key == PrescribedMap.key
+    is_at_rest = key[0] in ("initial", "start", "parameters") or key == PrescribedMap.key
     if formula.has(Distance) and not (scales_distances or is_at_rest):
         raise error(
             key,

@@ -19,17 +19,19 @@ from epifem.model.model import Model
 from epifem.model.motion import DrivenGrowth, Growth
 from epifem.study.class_names import Families
 from epifem.study.classes.expansion import expanded
-from epifem.study.document import Document, read
+from epifem.study.document import SCENARIOS, Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
-from epifem.study.equations import check_places, check_roads, read_model
+from epifem.study.equations import check_places, check_roads, confine, read_model
 from epifem.study.growth import check_motion
 from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
-from epifem.study.scenarios import check_scenarios
+from epifem.study.scenarios import check_scenarios, resolved_scenarios
 from epifem.study.schema.study_file import FORMAT
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
+from epifem.study.stage_reader import check_life_history
+from epifem.study.start import Start, read_start
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +49,7 @@ class Study:
     time: Time
     solver: Solver
     output: Output
+    start: Start | None
     inputs: Inputs
     families: Families
 
@@ -111,6 +114,7 @@ def from_document(document: Document) -> Study:
         time=time,
         solver=read_solver(file, scope),
         output=read_output(file, scope, time.end),
+        start=read_start(file.start, scope) if file.start else None,
         inputs=scope.inputs,
         families=expansion.families,
     )
@@ -121,7 +125,11 @@ def from_document(document: Document) -> Study:
             f"cannot be tracked under this {dotted(model.motion.key)}, since distances then grow "
             "by no one given factor. Remove it, and follow the spread at probes.",
         )
-    check_places(model, study.output.integrals)
+    check_places(model, {"integrals": study.output.integrals, "maps": study.output.maps})
+    check_life_history(model, list(formulas(study, Role.ALL)))
+    for c in model.compartments:
+        if study.start and c.name in study.start.changes:
+            confine(model, ("start", "set", c.name), study.start.changes[c.name], c.road)
     if domain:
         check_roads(model, [road.name for road in study.roads])
     if study.domain and not isinstance(study.domain, DomainFile):
@@ -130,10 +138,28 @@ def from_document(document: Document) -> Study:
 
 
 def formulas(study: Study, roles: Role) -> Iterator[tuple[Key, Expr]]:
-    """Yield the model's formulas that have one of some roles, and then the output's integrands."""
+    """Yield the model's formulas that have one of some roles, and then the output's integrands.
+
+    The maps, the regions and the changes of a start come only with all the roles.
+    """
     yield from study.model.formulas(roles)
     for name, integrand in study.output.integrals.items():
         yield ("output", "integrals", name), integrand
+    if roles == Role.ALL:
+        conditions = study.output.regions.conditions if study.output.regions else {}
+        tables = {
+            ("output", "maps"): study.output.maps,
+            ("output", "regions"): conditions,
+            ("start", "set"): study.start.changes if study.start else {},
+        }
+        for table, named in tables.items():
+            yield from (((*table, name), formula) for name, formula in named.items())
+
+
+def output_formulas(study: Study) -> list[tuple[Key, Expr]]:
+    """List the integrals and the maps of a study, which are evaluated on its states, with keys."""
+    tables = {"integrals": study.output.integrals, "maps": study.output.maps}
+    return [(("output", kind, n), tables[kind][n]) for kind in tables for n in tables[kind]]
 
 
 def check_dimension(study: Study, dimension: int) -> None:
@@ -170,7 +196,13 @@ def _check_on_line(study: Study) -> None:
     if study.roads:
         road = study.roads[0].name
         raise error(("roads", road), "needs a 2D habitat, but this is a line. Remove it.")
-    for key, formula in formulas(study, Role.ALL):
+    if study.output.regions and study.output.regions.polygons:
+        raise error(
+            ("output", "regions"), "is a layer, but the habitat is a line. Give conditions."
+        )
+    edge = study.model.range
+    in_range = [(("range", "initial"), edge.initial)] if edge and edge.initial is not None else []
+    for key, formula in (*in_range, *formulas(study, Role.ALL)):
         planar = [node for node in formula.atoms(Lookup) if node.has(REFERENCE[1])]
         if not all(isinstance(node, Noise) or node.source.from_mesh for node in planar):
             raise error(key, "reads a raster or a layer, but the habitat is a line. Use a 2D one.")
@@ -194,8 +226,11 @@ def require_compartments(study: Study) -> None:
         )
 
 
-def resolved_toml(study: Study, folder: Path) -> str:
-    """Write a study as one self-contained TOML text, with paths that work from a `folder`."""
+def resolved_toml(study: Study, folder: Path, with_scenarios: bool = False) -> str:
+    """Write a study as one self-contained TOML text, with paths that work from a `folder`.
+
+    Its scenarios are left out, unless it is written `with_scenarios`.
+    """
     content: dict[str, Any] = {"format": FORMAT} | copy.deepcopy(study.document.written)
     content.get("model", {}).pop("use", None)
     for (*tables, last), path in study.inputs.paths.items():
@@ -206,4 +241,6 @@ def resolved_toml(study: Study, folder: Path) -> str:
         table[last] = (
             f"{COPIES}/{path.name}" if is_held else os.path.relpath(path, folder.resolve())
         )
+    if with_scenarios:
+        content[SCENARIOS] = resolved_scenarios(study.document, folder)
     return tomli_w.dumps(content)

@@ -13,6 +13,7 @@ from epifem.model.terms import Diffusion, Drift, Exchange, Reaction, Term
 from epifem.study.schema.equation_keys import Outflow
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
+from epifem.study.stage_reader import read_passage
 
 # A reader yields the terms that the keys of one named compartment give, to it or to its partners.
 type TermReader = Callable[[str, StudyFile, Scope], Iterator[Term]]
@@ -99,7 +100,14 @@ def _exchanges(name: str, file: StudyFile, scope: Scope) -> Iterator[Term]:
 
 
 # The reaction must come first, as `Compartment.terms` promises.
-TERM_READERS: tuple[TermReader, ...] = (_reaction, _diffusion, _drift, _conditions, _exchanges)
+TERM_READERS: tuple[TermReader, ...] = (
+    _reaction,
+    _diffusion,
+    _drift,
+    _conditions,
+    _exchanges,
+    read_passage,
+)
 
 
 def check_terms(model: Model) -> None:

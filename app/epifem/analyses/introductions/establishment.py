@@ -7,6 +7,7 @@ mesh is refined until the mean probabilities and those at the probes are accurat
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from epifem.analyses.introductions.life_events import life_events, lineages_of, 
 from epifem.analyses.introductions.seasonal_survival import periodic_survival
 from epifem.analyses.introductions.survival import survival_at_rest
 from epifem.analyses.long_run.conserved import conserved_sums
+from epifem.analyses.long_run.delay_limits import require_exponential_waits
 from epifem.analyses.long_run.disease_free import DiseaseFree, disease_free_state, left_out_warnings
 from epifem.analyses.long_run.drift import blaming_cells, peclet_numbers
 from epifem.analyses.long_run.hosts import NO_VERDICT, instability_warnings
@@ -30,7 +32,7 @@ from epifem.fem.invasion import Invasion
 from epifem.fem.space.probes import Probes
 from epifem.model.regime import Regime, frozen_warnings
 from epifem.parallel import anywhere
-from epifem.refinement.accuracy import refine
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.placement import probes
 from epifem.refinement.problem import Problem
@@ -97,9 +99,13 @@ def outbreak(problem: Problem) -> OutbreakResult:
             "has an edge at the time of --at, which `outbreak` cannot hold. Remove --at to ask "
             "about the whole land.",
         )
+    require_exponential_waits(study.model)
+    problem = replace(problem, follows_individuals=True)
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
-    refined = refine(problem, lambda resolution: _solve(problem, samples, resolution))
+    refined = refine_with_delays(
+        problem, lambda posed: partial(_solve, posed, replace(samples, model=posed.model))
+    )
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result
     instability = instability_warnings(problem, refined.outcome.state)
@@ -179,9 +185,10 @@ def _measured(
 ) -> tuple[OutbreakResult, Floats, Floats]:
     """Return the result of the probabilities p among `hosts`, and the numbers that judge it."""
     system, study, t, rows = lineages.system, problem.study, problem.regime.t, lineages.rows
-    roads = {c.name: c.road for c in system.model.infected}
+    roads = {c.name: c.road for c in system.model.infected if not c.is_hidden}
     everyone = np.zeros(system.shape)
     everyone[rows] = p.reshape(lineages.is_fixed.shape)
+    rows = [row for row in rows if not system.is_hidden[row]]
     sums = system.integrals(t, hosts, everyone, system.regions)
     means = (sums / system.measures(t, hosts))[rows]
     peaks = system.peaks(everyone)[rows]

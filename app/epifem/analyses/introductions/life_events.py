@@ -21,6 +21,7 @@ from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
 from epifem.keys import Key, dotted
 from epifem.model.compartment import Compartment
+from epifem.model.life_history.passage import passage_of
 from epifem.model.model import Model
 from epifem.model.printers import TextPrinter, native
 from epifem.parallel import together
@@ -91,18 +92,18 @@ def _require_signs_of_rates(lineages: Invasion, t: float) -> None:
     for (source, target), born, moved in zip(entries, births, others, strict=True):
         parent, child = compartments[source], compartments[target]
         key = _births_key(child)
-        problem = f"falls as {parent.name} rises"
+        problem = f"falls as {parent.label} rises"
         fix = "Births cannot be negative. Give only the gains as `offspring`."
         _refuse_where(lineages, born < -noise[source], t, key, problem, fix)
         if source != target:
-            problem = f"falls as {parent.name} rises, once the births are taken out"
+            problem = f"falls as {parent.label} rises, once the births are taken out"
             fix = (
                 "`outbreak` needs individuals who do not remove each other. Check that "
                 f"{dotted(key)} is a part of this rate."
             )
             _refuse_where(lineages, moved < -noise[source], t, child.rate_key, problem, fix)
     for source, gain in enumerate(_by_individual(lineages.whole.blocks, others)):
-        name = compartments[source].name
+        name = compartments[source].label
         problem = f"adds more to the infected than it loses, by terms in {name} that are not births"
         fix = (
             f"If one {name} makes others and stays as it was, as by shedding, give that term as "
@@ -141,7 +142,7 @@ def _refuse_where(
 
 def _births_key(compartment: Compartment) -> Key:
     name = "new_infections" if compartment.offspring is None else "offspring"
-    return "compartments", compartment.name, name
+    return "compartments", compartment.label, name
 
 
 def _events_of(model: Model, individual: Compartment) -> Iterator[str]:
@@ -169,6 +170,10 @@ def _events_of(model: Model, individual: Compartment) -> Iterator[str]:
             if name != individual.name:
                 yield from phrases(f"becomes {name}", change, place)
         yield from phrases("dies or recovers", -Add(*changes.values()), place)
+    if passage := passage_of(individual):
+        fate = f"becomes {passage.then}" if passage.then else "leaves"
+        mean = TextPrinter().doprint(native(passage.duration))
+        yield f"{fate} after {passage.stages} stage(s) that last {mean} in all, on average"
     if moves := [str(term.key[-1]) for term in individual.movement if term.acts()]:
         yield f"moves by its {' and '.join(dict.fromkeys(moves))}"
     if edges := [term.boundary for term in individual.conditions if term.acts()]:

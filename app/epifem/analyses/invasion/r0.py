@@ -7,6 +7,7 @@ asks the `LongRun` for the threshold. The mesh is refined until those numbers ar
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -15,6 +16,7 @@ import numpy as np
 
 from epifem.analyses.invasion.sensitivity import Baseline, sensitivity
 from epifem.analyses.long_run.conserved import conserved_sums
+from epifem.analyses.long_run.delay_limits import refuse_delayed_loss
 from epifem.analyses.long_run.disease_free import DiseaseFree, disease_free_state, left_out_warnings
 from epifem.analyses.long_run.hosts import NO_VERDICT, instability_warnings
 from epifem.analyses.long_run.looseness import with_looseness
@@ -28,9 +30,10 @@ from epifem.arrays import Floats
 from epifem.fem.faults import require_usable
 from epifem.fem.invasion import Invasion
 from epifem.model.regime import frozen_warnings
-from epifem.model.unbounded import dilution, far_field_warnings
+from epifem.model.unbounded import dilution_rate, far_field_warnings
 from epifem.parallel import anywhere, largest
-from epifem.refinement.accuracy import Refined, refine
+from epifem.refinement.accuracy import Refined
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -142,6 +145,8 @@ def r0(problem: Problem, with_sensitivity: bool = False) -> R0Result:
     if problem.is_unbounded:
         verdict += _limit_in_words(problem)
         warnings += far_field_warnings(study.model)
+    if study.model.range and at is None:
+        verdict += " That is on the whole land. --at T gives the risk index of the range."
     return R0Result(
         r0=threshold.r0,
         growth_rate=threshold.growth_rate if math.isfinite(threshold.growth_rate) else None,
@@ -162,10 +167,15 @@ def invade(problem: Problem, up_to: UpTo) -> Refined[R0Outcome]:
     """Check the model of a `problem`, and solve as far as `up_to` to its accuracy. Collective."""
     require_compartments(problem.study)
     infected_rows(problem.study.model)  # which refuses a model that has none
-    samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
-    check_marking(samples)
-    solve = partial(_solve, problem, samples, up_to=up_to)
-    refined = refine(problem, solve, _sharpened)
+
+    def solver(posed: Problem) -> Callable[[Resolution], R0Outcome]:
+        samples = Samples(posed.model, posed.meshes.points, posed.regime.times)
+        if posed is problem:
+            check_marking(samples)
+            refuse_delayed_loss(samples)
+        return partial(_solve, posed, samples, up_to=up_to)
+
+    refined = refine_with_delays(problem, solver, _sharpened)
     threshold, state = refined.outcome.threshold, refined.outcome.state
     rate_error = threshold.solver_error + state.looseness * threshold.removal
     return with_looseness(refined, _relative(threshold, rate_error), problem.study.solver.goal)
@@ -240,10 +250,13 @@ def _nodal_values(
 ) -> tuple[dict[str, Floats], dict[str, str | None]]:
     """Return by name the densities of the mode and of the hosts, and the road that each is on."""
     system, model = invasion.system, invasion.system.model
-    names = [model.names[row] for row in invasion.rows]
+    is_shown = ~system.is_hidden[invasion.rows]
+    names = [c.name for c in model.infected if not c.is_hidden]
     hosts = state.at(t)
     mode = threshold.mode.reshape(invasion.is_fixed.shape) / system.volumes(t, hosts)[invasion.rows]
-    values = with_sums(dict(zip(names, normalised(mode, system.comm), strict=True)), families)
+    values = with_sums(
+        dict(zip(names, normalised(mode[is_shown], system.comm), strict=True)), families
+    )
     roads = {c.name: c.road for c in model.compartments}
     roads |= {family: roads[members[0]] for family, members in families.items()}
     known = {
@@ -287,7 +300,11 @@ def _threshold_warnings(invasion: Invasion, threshold: Threshold, with_r0: bool)
         )
     if anywhere(comm, f < -_NEGATIVE_F * largest(comm, np.abs(f).max(initial=0.0))):
         warnings.append("`new_infections` is negative in places, so R0 may not be a threshold.")
-    if anywhere(comm, threshold.mode < -_NEGATIVE_MODE):
+    # If nobody moves, each place has a mode of its own, and a mixture of those may have any signs.
+    moves = any(compartment.movement for compartment in invasion.system.model.infected)
+    is_shown = ~invasion.system.is_hidden[invasion.rows]
+    mode = normalised(threshold.mode.reshape(invasion.is_fixed.shape)[is_shown], comm)
+    if (moves or len(invasion.rows) > 1) and anywhere(comm, mode < -_NEGATIVE_MODE):
         warnings.append(
             "The mode changes sign. The mesh may be too coarse, or an infected compartment "
             "removes another, and R0 may then not be a threshold."
@@ -309,7 +326,7 @@ def _sensitivity_warnings(derivatives: dict[str, float | None]) -> tuple[str, ..
 def _limit_in_words(problem: Problem) -> str:
     """Say what the numbers mean on a habitat that grows without bound."""
     model = problem.study.model
-    rate = model.coefficient(dilution(model, problem.habitat.dimension)).value(math.inf)
+    rate = model.coefficient(dilution_rate(model, problem.habitat.dimension)).value(math.inf)
     return (
         " That is its density in the limit of a habitat that grows without bound, where movement "
         f"has faded and growth dilutes at the rate {rate:.3g}."

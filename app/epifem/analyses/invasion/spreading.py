@@ -14,11 +14,12 @@ from functools import cache
 import numpy as np
 
 from epifem.analyses.invasion.critical import CriticalResult, ordered
+from epifem.analyses.long_run.delay_limits import refuse_memory
 from epifem.analyses.long_run.marking import infected_rows
 from epifem.analyses.ranges.fate import Fate, fate_of
 from epifem.errors import NumericalError, StudyError
 from epifem.refinement.accuracy import refine
-from epifem.refinement.extrapolation import sharpened
+from epifem.refinement.extrapolation import sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
@@ -65,7 +66,7 @@ def spreading_threshold(problem: Problem, key: str, between: tuple[float, float]
         of="spreading",
         error=refined.error,
         seconds=time.perf_counter() - began,
-        warnings=refined.warnings,
+        warnings=refined.warnings + next(filter(None, (f.warnings for f in fates.values())), ()),
         products={"critical": table},
     )
 
@@ -77,14 +78,14 @@ def _require_pushed_edge(problem: Problem) -> None:
         raise study.document.error(
             ("range",), "needs `mu` for --of spreading, which follows an edge that is pushed."
         )
+    refuse_memory(study.model, "--of spreading", "Try some values with `epifem sweep --of run`.")
     if problem.at is not None:
         raise StudyError("--of spreading follows each run to its end. Remove --at.")
     infected_rows(study.model)  # which refuses a model that has none
 
 
 def _sharpened(fine: _Root, coarse: _Root) -> _Root:
-    values = sharpened(fine.quantities.values, coarse.quantities.values)
-    return replace(fine, quantities=replace(fine.quantities, values=values))
+    return replace(fine, quantities=sharpened_quantities(fine.quantities, coarse.quantities))
 
 
 class _ThresholdSearch:

@@ -54,7 +54,9 @@ def endemic_state(
         amounts = search.newton(sums.with_sums_of(system, guess, start))
     if amounts is None:
         amounts = _search_afresh(equilibrium, sums, start, infected)
-    remembered = None if amounts is None else (problem.study, system.space, amounts)
+    remembered = (
+        None if amounts is None else (problem.study, system.model.names, system.space, amounts)
+    )
     problem.starts.guesses["steady"] = remembered
     return amounts
 
@@ -66,10 +68,10 @@ def _warm_start(
     remembered = problem.starts.guesses.get("steady")
     if remembered is None:
         return None
-    earlier, space, amounts = remembered
+    earlier, names, space, amounts = remembered
     study = problem.study
     is_same_place = (earlier.domain, earlier.roads) == (study.domain, study.roads)
-    if not is_same_place or earlier.model.names != study.model.names:
+    if not is_same_place or names != system.model.names:
         return None
     nodal = transfer(space, amounts.reshape(system.shape[0], space.owned), system.space)
     nodal[positive] = np.abs(nodal[positive])  # interpolation undershoots
@@ -125,6 +127,7 @@ def _seeded(
     else:
         seed = _SEED_SHARE_OF_HOSTS * host_peak
     seeded = start.reshape(system.shape).copy()
-    seeds = np.where(system.is_fixed[infected], 0.0, seed)
+    shares = np.array([c.memory.share if c.memory else 1.0 for c in system.model.infected])
+    seeds = np.where(system.is_fixed[infected], 0.0, seed * shares[:, None])
     seeded[infected] = np.maximum(seeded[infected], 0) + seeds
     return sums.with_sums_of(system, seeded.ravel(), start)

@@ -118,7 +118,7 @@ class _HostsCheck:
             _velocity(terms) * symbol if self._is_endless else S.Zero
             for terms, symbol in zip(self._movement, system.model.state, strict=True)
         ]
-        is_held = self._is_held | system.is_hidden[:, None]
+        is_held = self._is_held | system.is_land[:, None]
         return Ripples(system, self._at, self._times, is_held, diffusivities, fluxes)
 
     def _growing_ripple(self, ripples: Ripples) -> str | None:
@@ -147,7 +147,7 @@ class _HostsCheck:
     def _is_cleared_by(self, ripples: Ripples) -> bool:
         """Tell whether all changes are ripples whose rates are known exactly, and none grows."""
         system = self._system
-        if self._long_run.is_stepped or system.is_hidden.any() or not ripples.is_uniform:
+        if self._long_run.is_stepped or system.is_land.any() or not ripples.is_uniform:
             return False
         has_drift = any(t.has_direction and t.acts() for terms in self._movement for t in terms)
         if has_drift or anywhere(system.comm, system.is_fixed):

@@ -101,7 +101,7 @@ def check_marking(samples: Samples) -> None:
             if carriers:
                 raise model.origin.error(
                     ("compartments", carriers[0].name),
-                    f"receives from the infected compartments and feeds {compartment.name}, "
+                    f"receives from the infected compartments and feeds {compartment.label}, "
                     f"but is not marked as infected. {_advice_to_mark(carriers)}",
                 )
 
@@ -180,9 +180,10 @@ def _empty_without_disease(
 
 
 def _names(compartments: Iterable[Compartment]) -> str:
-    return ", ".join(c.name for c in compartments)
+    return ", ".join(dict.fromkeys(c.label for c in compartments))
 
 
 def _advice_to_mark(carriers: list[Compartment]) -> str:
-    sections = " and ".join(f"[compartments.{c.name}]" for c in carriers)
+    names = dict.fromkeys(c.label for c in carriers if c.is_density)
+    sections = " and ".join(f"[compartments.{name}]" for name in names) or "what it recalls"
     return f"If {_names(carriers)} is infected, add `infected = true` to {sections}."

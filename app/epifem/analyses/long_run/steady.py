@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from epifem.analyses.long_run.looseness import ceiling_error, with_looseness
 from epifem.analyses.long_run.marking import Samples, check_marking
 from epifem.analyses.long_run.regimes import Equilibrium, LongRun, long_run_of
 from epifem.analyses.long_run.stability import Stability
+from epifem.analyses.region_gauge import RegionGauge
 from epifem.analyses.result import FieldsResult
 from epifem.arrays import TINY, Floats
 from epifem.errors import NumericalError
@@ -26,7 +28,7 @@ from epifem.fem.faults import require_usable
 from epifem.fem.system import System
 from epifem.model.model import Model
 from epifem.model.regime import frozen_warnings
-from epifem.refinement.accuracy import refine
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -59,6 +61,7 @@ class SteadyResult(FieldsResult):
         integrals: The value of each of the study's integrals.
         mean_totals: For an orbit, the totals averaged over a period.
         habitat: If the habitat moves, its `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
+        regions: The `totals` in each of output.regions.
         stable: Whether no small change to the state grows.
         eigenvalue: For a steady state, the real and imaginary parts of the leading eigenvalue.
         multiplier: For an orbit, those of the leading Floquet multiplier.
@@ -77,6 +80,9 @@ class SteadyResult(FieldsResult):
     integrals: dict[str, float]
     mean_totals: dict[str, float] | None = dataclasses.field(metadata={"optional": True})
     habitat: Extent | None = dataclasses.field(default=None, metadata={"optional": True})
+    regions: dict[str, dict[str, dict[str, float]]] | None = dataclasses.field(
+        default=None, metadata={"optional": True}
+    )
     stable: bool = False
     eigenvalue: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
     multiplier: list[float] | None = dataclasses.field(default=None, metadata={"optional": True})
@@ -107,7 +113,12 @@ def steady(problem: Problem, disease_free: bool = False) -> SteadyResult:
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
     sums = conserved_sums(samples)
-    refined = refine(problem, partial(_solve, problem, sums, disease_free=disease_free), _sharpened)
+
+    def solver(posed: Problem) -> Callable[[Resolution], _SteadyOutcome]:
+        kept = sums if posed is problem else conserved_sums(replace(samples, model=posed.model))
+        return partial(_solve, posed, kept, disease_free=disease_free)
+
+    refined = refine_with_delays(problem, solver, _sharpened)
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result
 
@@ -174,17 +185,32 @@ def _solve(
                     warnings = (*warnings, _one_of_many(long_run))
                 result = replace(result, stable=stability.is_stable, warnings=warnings, **leading)
                 doubt = stability.doubt
+            if problem.study.output.regions and (resolution.is_candidate or problem.has_layer):
+                in_regions = RegionGauge(system, problem.study)
+                result = _with_regions(result, in_regions, t, system.densities(t, amounts))
     looseness = max(looseness, equilibrium.equations.looseness)
     steps = "adaptive" if is_stepped else "none"
     quantities = QuantitiesOfInterest(values, floors, steps, doubt, needs=needs)
     return _SteadyOutcome(result, quantities, looseness)
 
 
+def _with_regions(
+    result: SteadyResult, gauge: RegionGauge, t: float, densities: Floats
+) -> SteadyResult:
+    """Add to a `result` the totals that its `densities` have in the regions of a `gauge`."""
+    regions = {
+        name: {"totals": dict(zip(result.totals, totals, strict=True))}
+        for name, totals in zip(gauge.names, gauge.read(t, densities).tolist(), strict=True)
+    }
+    products, warnings = {**result.products, **gauge.products()}, gauge.warnings()
+    return replace(result, regions=regions, products=products, warnings=result.warnings + warnings)
+
+
 def _sharpened(fine: _SteadyOutcome, coarse: _SteadyOutcome) -> _SteadyOutcome:
     """Extrapolate the numbers of an outcome to a range with a sharp edge."""
     if fine.result.endemic != coarse.result.endemic:
         return fine
-    names = ("totals", "probes", "integrals")
+    names = ("totals", "probes", "integrals", "regions")
     numbers = {n: sharpened(getattr(fine.result, n), getattr(coarse.result, n)) for n in names}
     quantities = sharpened_quantities(fine.quantities, coarse.quantities)
     return replace(fine, result=replace(fine.result, **numbers), quantities=quantities)

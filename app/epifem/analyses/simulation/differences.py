@@ -66,7 +66,7 @@ class Differences(LostDigits):
         shows = self.keep(errors, shares * magnitudes) > _SHOWS * self.stepper.tolerances.highest
         if shows.any():
             self.spoiler = (
-                f"The rounding of {system.model.names[shows.argmax()]} grows until it may show by "
+                f"The rounding of {system.model.labels[shows.argmax()]} grows until it may show by "
                 f"t = {step.t:.3g}, so later results cannot be believed. That happens where an "
                 "unstable state is left by a tiny difference, such as I = 1 - S - R. Make that "
                 "difference a compartment with its own rate."

@@ -120,6 +120,8 @@ class Extremes(Watcher):
         """Warn of each compartment that did not start negative, and has clearly become so."""
         rounding = _ROUNDING * max(maximum.values())
         remedy = _UNDERSHOOT_REMEDIES[self._system.space.degree]
+        if self._system.is_memory.any():
+            remedy += " A sudden change also rings as it passes an exact delay, but not `stages`."
         warnings = []
         for name, lowest_at_start in zip(self._names, self._lowest_at_start, strict=False):
             lowest, highest = minimum[name], maximum[name]

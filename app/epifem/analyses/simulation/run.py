@@ -1,17 +1,21 @@
 """`run`: the course of an epidemic, solved as often as its accuracy needs."""
 
 import dataclasses
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from epifem.analyses.extent import Extent
+from epifem.analyses.frames import Frames
 from epifem.analyses.gauges import Gauges
 from epifem.analyses.result import FieldsResult
 from epifem.analyses.simulation.course import Course, Observer
+from epifem.analyses.simulation.region_tables import ByRegion
 from epifem.analyses.simulation.roster import Roster
 from epifem.analyses.simulation.saved import Checkpoints, Saved
 from epifem.analyses.simulation.snapshots import History
@@ -19,7 +23,7 @@ from epifem.analyses.simulation.troughs import TroughMatters
 from epifem.analyses.simulation.watcher import Findings, Solve
 from epifem.errors import NumericalError
 from epifem.fem.space.space import Space
-from epifem.refinement.accuracy import refine
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import partner_of, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -35,7 +39,8 @@ class RunResult(FieldsResult):
     """The end of a run, and its history.
 
     Its products are the final "fields" and the tables "totals" and "probes". A tracked front adds
-    the table "front" and the field "arrival".
+    the table "front" and the field "arrival". Regions add the tables "regions" and
+    "region_outlines".
 
     Attributes:
         t: The time at which the run ended.
@@ -47,6 +52,8 @@ class RunResult(FieldsResult):
         maximum: Each compartment's highest density over the whole run.
         front_speed: The fitted speed of output.front, or None if it has none.
         front_position: The physical distance that the front has come, or None if it never began.
+        arrivals: With a front and probes, the time at which each first reached the level, or None.
+        regions: The `totals` and the `cumulative` integrals in each of output.regions.
         habitat: If the habitat moves, its final `measure`, `x_min`, `x_max`, `y_min` and `y_max`.
         range: If there is a range, the same of it, with its `pieces` and its risk index `r0`.
         steps: The number of time steps in the solve that gave this result.
@@ -66,6 +73,8 @@ class RunResult(FieldsResult):
     maximum: dict[str, float]
     front_speed: float | None = None
     front_position: float | None = None
+    arrivals: dict[str, float | None] | None = None
+    regions: ByRegion | None = None
     habitat: Extent | None = None
     range: Extent | None = None
     steps: int
@@ -92,6 +101,7 @@ def run(
     problem: Problem,
     observers: Sequence[Observer] = (),
     checkpoints: Checkpoints | None = None,
+    start: Mapping[str, Frames] | None = None,
 ) -> RunResult:
     """Simulate a study to its end, from t = 0 or from its checkpoints. Collective.
 
@@ -103,6 +113,7 @@ def run(
         problem: The study to run, on its communicator.
         observers: Those who are told of each solve, step and output.
         checkpoints: Where the solves' states are kept, and found again. By default none are kept.
+        start: The fields to start from, in place of those in the folder that the study names.
 
     Returns:
         The result of the last solve that was shown, with the estimate of its error.
@@ -113,6 +124,12 @@ def run(
     if study.time.end is None:
         raise study.document.error(("time", "end"), "is missing. Add [time] with end = a number.")
     problem.check_motion(study.time.end)
+    start_error: float = 0.0
+    start_warnings: tuple[str, ...] = ()
+    if study.start:
+        from epifem.analyses.simulation.starting import beginning  # imports Shapely
+
+        problem, start_error, start_warnings = beginning(problem, start)
     checkpoints = checkpoints or Checkpoints()
     problem = replace(problem, stored_meshes=checkpoints.meshes, planned_end=checkpoints.first_end)
     scout(problem)
@@ -120,7 +137,9 @@ def run(
         result = _refined_run(problem, observers, checkpoints, checkpoints.follows_troughs)
     except TroughMatters:
         result = _refined_run(problem, observers, checkpoints, follows_troughs=True)
-    warnings = result.warnings
+    warnings = start_warnings + result.warnings
+    if result.error is not None:
+        result = replace(result, error=result.error + start_error)
     if study.output.after_end:
         warnings += (f"output.times after time.end = {study.time.end:g} were left out.",)
     return replace(result, warnings=warnings, seconds=time.perf_counter() - began)
@@ -130,18 +149,24 @@ def _refined_run(
     problem: Problem, observers: Sequence[Observer], checkpoints: Checkpoints, follows_troughs: bool
 ) -> RunResult:
     """Make the solves that the accuracy needs, and return the result with its error. Collective."""
-    simulate = _Simulations(problem, observers, checkpoints)
     tried: list[Resolution] = []
 
-    def solve(resolution: Resolution) -> _RunOutcome:
-        resolution = replace(resolution, follows_troughs=follows_troughs)
+    @cache
+    def simulations(panels: int) -> _Simulations:
+        return _Simulations(problem.with_panels(panels), observers, checkpoints)
+
+    def simulate(resolution: Resolution, is_shown: bool) -> _RunOutcome:
+        return simulations(resolution.panels)(resolution, is_shown)
+
+    def solve(panels: int, resolution: Resolution) -> _RunOutcome:
+        resolution = replace(resolution, follows_troughs=follows_troughs, panels=panels)
         tried.append(resolution)
         # A resumed run meets its earlier candidates again. They must not take the outputs back.
         was_superseded = resolution in checkpoints and resolution != checkpoints.shown
         return simulate(resolution, is_shown=resolution.is_candidate and not was_superseded)
 
     try:
-        refined = refine(problem, solve)
+        refined = refine_with_delays(problem, lambda posed: partial(solve, posed.panels))
     except NumericalError:
         if checkpoints.keeps and tried and tried[-1] != checkpoints.shown:
             # The solve that failed made no outputs. Show one, for the user to see what leads there.
@@ -166,11 +191,8 @@ class _Simulations:
         self._problem, self._observers, self._checkpoints = problem, observers, checkpoints
         self._made: dict[Resolution, _RunOutcome] = {}
 
-    def __call__(self, resolution: Resolution, is_shown: bool) -> _RunOutcome:
-        return self._solve(resolution, is_shown, self._checkpoints)
-
-    def _solve(self, resolution: Resolution, is_shown: bool, kept: Checkpoints) -> _RunOutcome:
-        problem = self._problem
+    def __call__(self, resolution: Resolution, is_shown: bool, afresh: bool = False) -> _RunOutcome:
+        problem, kept = self._problem, Checkpoints() if afresh else self._checkpoints
         if not problem.has_layer:
             return _simulate(problem, self._observers, kept, resolution, is_shown)
         partner = self._partner(resolution)
@@ -186,7 +208,7 @@ class _Simulations:
         assert outcome.roster
         if outcome.roster.snapshots.raw.keys() >= set(self._problem.study.output.times):
             return outcome
-        return self._solve(wider, False, Checkpoints())  # it was resumed with other output times
+        return self(wider, is_shown=False, afresh=True)  # it was resumed with other output times
 
 
 def _simulate(
@@ -213,6 +235,10 @@ def _simulate(
     )
     space = problem.meshes.space(resolution.level, resolution.degree)
     saved = _state_to_resume(checkpoints, resolution, space, end, is_shown)
+    if saved and "layer" in saved.numbers:
+        width = problem.meshes.edge_width(resolution.level)
+        if not width or not math.isclose(width, saved.numbers["layer"]["width"]):
+            saved = None  # another release chose that width, and its state fits no other
     with problem.system(resolution, model) as system:
         initial = problem.initial(system)
         amounts = saved.nodal["amounts"].ravel() if saved else initial

@@ -107,7 +107,7 @@ class NodalKernel:
     @cached_property
     def _inputs(self) -> KernelInputs:
         formulas = self.formulas
-        places = [(c.is_hidden, c.road) for c in self._compartments]
+        places = [(c.is_density, c.road) for c in self._compartments]
         return KernelInputs(
             formulas.state,
             tuple(formulas.scalar_symbols),

@@ -30,23 +30,50 @@ def date_cell(study: Study, t: float) -> dict[str, str]:
     return {"date": calendar.written(t, study.output.has_clock)} if calendar.start else {}
 
 
+def rows_of(columns: Columns) -> Iterator[list[Any]]:
+    """Yield the rows of some `columns`, with their text made safe for a spreadsheet."""
+    for row in zip(*(values.tolist() for values in columns.values()), strict=True):
+        yield [as_text(cell) if isinstance(cell, str) else cell for cell in row]
+
+
+def as_text(text: str) -> str:
+    """Put an apostrophe before some `text` that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def from_text(cell: str) -> str:
+    """Undo `as_text`."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
 def write_table(folder: Folder, name: str, columns: Columns) -> None:
     """Write some `columns` in a `folder`, as the CSV file of that `name`. Collective."""
 
     def write() -> None:
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows]))
+        write_whole(folder.path / f"{name}.csv", csv_lines([list(columns), *rows_of(columns)]))
 
     on_root(folder.comm, write)
 
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     """Return the `rows` of a sweep as CSV. A nested field gives columns such as totals.I."""
-    flat_rows = [dict(_cells("", row)) for row in rows]
+    flat_rows = [{name: _spelled(cell) for name, cell in flat_row(row).items()} for row in rows]
     # A failed row lacks most columns, so the solved ones decide their order.
     solved_first = sorted(flat_rows, key=lambda row: bool(row["failed"]))
     header = list(dict.fromkeys(name for row in solved_first for name in row))
     return csv_lines([header, *([row.get(name, "") for name in header] for row in flat_rows)])
+
+
+def flat_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the cells of a `row` under their dotted names."""
+    return dict(_cells("", row))
+
+
+def _spelled(cell: Any) -> Any:
+    """Return a cell as CSV has it, in which no text can be taken for a formula."""
+    if isinstance(cell, str):
+        return as_text(cell)
+    return str(cell).lower() if isinstance(cell, bool) else cell
 
 
 def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -58,9 +85,5 @@ def _cells(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for inner_name, inner_value in value.items():
             yield from _cells(f"{name}.{inner_name}".removeprefix("."), inner_value)
-    elif isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
-        yield name, f"'{value}"
-    elif isinstance(value, bool):
-        yield name, str(value).lower()
     elif value is not None or name == "failed":
         yield name, value

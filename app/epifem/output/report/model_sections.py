@@ -18,7 +18,16 @@ from epifem.study.schema.study_file import validate
 from epifem.study.scope import Scope
 
 # These sections of a study are enough to build its model.
-_SECTIONS = ("parameters", "compartments", "growth", "boundary", "initial", "events", "time")
+_SECTIONS = (
+    "parameters",
+    "compartments",
+    "growth",
+    "boundary",
+    "initial",
+    "start",
+    "events",
+    "time",
+)
 # F and V are left out beyond so many infected compartments, since they would not fit the page.
 _LARGEST_MATRIX = 8
 
@@ -98,6 +107,7 @@ def _equations(model: Model, dimension: int | None, from_files: list[str]) -> It
         "On the habitat as it is at t = 0, which growth stretches:" if grows else "The model:"
     )
     yield Formulas([typeset(equation) for equation in latex.equations.values()])
+    yield from map(Text, latex.waits)
     if not (model.motion.is_isotropic and model.motion.is_uniform):
         yield Text(f"Here {UNEVEN_MOTION}.")
     for road in dict.fromkeys(c.road for c in model.compartments if c.road):

@@ -60,14 +60,16 @@ class Watch:
         self._most_cells = most_cells
         compartments = system.model.compartments
         rows = range(len(compartments)) if rows is None else rows
-        rows = [row for row in rows if system.is_population[row]]
+        rows = [row for row in rows if system.is_population[row] or system.is_memory[row]]
         roads = {row: compartments[row].road for row in rows}
         cells_on = {road: Cells(system.space, road) for road in roads.values()}
         # Each compartment that diffuses has its cells. A road on an interval is only a point.
         self._cells = {
             row: cells_on[road]
             for row, road in roads.items()
-            if compartments[row].diffusivity != 0 and (road is None or system.space.dimension > 1)
+            if system.is_population[row]
+            and compartments[row].diffusivity != 0
+            and (road is None or system.space.dimension > 1)
         }
         self._neighbours = {row: [r for r in rows if roads[r] == roads[row]] for row in rows}
         self._patterns = Patterns(system, [row for row in rows if roads[row] is None])

@@ -190,7 +190,7 @@ class EquilibriumSearch:
         row = path.restless_row
         has_grown = self.system.peaks(path.amounts)[row] > _GROWN * path.first_peaks[row]
         how = "grows without bound" if has_grown else "keeps changing"
-        raise NoEquilibrium(f"{self.system.model.names[row]} {how}")
+        raise NoEquilibrium(f"{self.system.model.labels[row]} {how}")
 
     def newton(self, amounts: Floats) -> Floats | None:
         """Find the equilibrium near `amounts` by damped Newton steps, or else return None."""
@@ -275,7 +275,7 @@ class EquilibriumSearch:
             has_grown = (peaks > _GROWN * path.first_peaks) & (peaks >= self._highest)
             is_unbounded |= has_grown & (changes > _STILL_GROWING) & ~self._is_living
         if is_unbounded.any():
-            name = self.system.model.names[int(is_unbounded.argmax())]
+            name = self.system.model.labels[int(is_unbounded.argmax())]
             raise NoEquilibrium(f"{name} grows without bound")
 
     def _residual(self, amounts: Floats) -> Floats:
@@ -340,7 +340,9 @@ class EquilibriumSearch:
         )
         share_left = (top[is_living] / np.maximum(self._highest[is_living], TINY)).max(initial=0.0)
         allowed_depth = _UNDERSHOOT * top + _TRACE_UNDERSHOOT * share_left * self._highest
-        return np.where(is_living & (depth > allowed_depth), np.inf, strains), changes
+        strains = np.where(is_living & (depth > allowed_depth), np.inf, strains)
+        # The past only follows the present, by linear equations, and may ring about zero meanwhile.
+        return np.where(system.is_memory, 0.0, strains), changes
 
     def _is_converged(self, change: float, last_change: float) -> bool:
         """Return whether steps are negligible, or are small and have stopped shrinking.

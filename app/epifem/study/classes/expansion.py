@@ -294,14 +294,17 @@ class _Expander:
             event | {"set": by_compartment(("events", number, "set"), event["set"])}
             for number, event in enumerate(content.get("events", []))
         ]
-        for section, word in (("output", "integrals"), ("growth", "rate")):
+        for section, word in (("output", "integrals"), ("output", "maps"), ("growth", "rate")):
             if word in content.get(section, {}):
                 rewritten = self._rewritten((section, word), content[section][word], {})
                 content[section] = content[section] | {word: rewritten}
-        for name in self._file.output.integrals:
-            if name in self._file.compartments:
-                key = ("output", "integrals", name)
-                raise self._error(key, "is also a column of totals.csv. Rename it.")
+        for word in ("integrals", "maps"):
+            named = getattr(self._file.output, word)
+            if taken := [name for name in named if name in self._file.compartments]:
+                raise self._error(("output", word, taken[0]), "is also a compartment. Rename it.")
+        if self._file.start and self._file.start.set:
+            changes = by_compartment(("start", "set"), content["start"]["set"])
+            content["start"] = content["start"] | {"set": changes}
         if extent := self._file.range:
             keys = content["range"] = dict(content["range"])
             if extent.mu:

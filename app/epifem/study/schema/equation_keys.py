@@ -39,6 +39,16 @@ class CompartmentSection(StudySection):
     disease_free: Formula | None = Field(
         default=None, description="Its density with no disease, in place of the computed one."
     )
+    duration: Formula | None = Field(
+        default=None, description="The time after which its members leave it, as a constant."
+    )
+    then: str | None = Field(
+        default=None, description="The compartment that they go to. By default they are gone."
+    )
+    stages: Formula | None = Field(
+        default=None,
+        description="The shape of an Erlang wait whose mean is `duration`. By default it is exact.",
+    )
     over: Over | None = Field(
         default=None, description="The index, or the indices, over whose classes it runs."
     )

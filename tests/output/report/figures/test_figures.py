@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import epifem
 from cases import INTERVAL, SQUARE, logistic_infection, sized, study
+from epifem.analyses.frames import Frame
 from epifem.output.report import notebook
 from epifem.output.report.figures import curves, line, maps
-from epifem.output.report.frames import Frame
 from epifem.output.report.results import read_results
 from epifem.output.report.style import label, rendered, styled, value_range
 
@@ -19,7 +19,7 @@ STRETCH = {"rho": "1 + t"}
 
 
 def in_memory(result):
-    return notebook.gathered(result.view, result)
+    return result.view.shown(result)
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,11 @@ from functools import cache, partial
 
 import numpy as np
 
+from epifem.analyses.frames import Frame, Frames
 from epifem.output.report.class_sections import worth_drawing
 from epifem.output.report.figures import line, maps
 from epifem.output.report.figures.animation import animation
-from epifem.output.report.frames import Frame, Frames
+from epifem.output.report.figures.backdrop import backdrop_of
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import Chart
@@ -50,7 +51,7 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
         if "map" in growth or isinstance(growth.get("rho"), list):
             times += [frames.times[k] for k in {*frames.spread(count), *frames.stages()}]
         points = np.concatenate([frames.nearest(t).bounds for t in times])
-        return maps.window_around(points, results.in_km)
+        return maps.window_around(points, results.in_km, backdrop_of(results))
 
     def scenes(numbers: list[int], pixels: float) -> tuple[maps.Scene, ...]:
         return tuple(
@@ -93,7 +94,7 @@ def state_pictures(results: Results, name: str, captions: Mapping[str, str]) -> 
         caption = " ".join(dict.fromkeys(captions.values()))
         yield Picture(name, caption, partial(line.profiles, [frame], list(captions)))
         return
-    window = maps.window_around(frame.points, results.in_km)
+    window = maps.window_around(frame.points, results.in_km, backdrop_of(results))
     scene = cache(lambda: maps.scene(frame, roads, window, LARGE_MAP_PIXELS))
 
     def draw(field: str) -> Chart:
