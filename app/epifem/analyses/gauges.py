@@ -28,6 +28,8 @@ _DIED_OUT = 1e-8
 _TRACE = 1e-6
 # An undershoot below zero is slight if it is less than this share of that greatest size.
 _SLIGHT_UNDERSHOOT = 1e-4
+# So is one below this share, if a delay may ring. A stage that has emptied holds nothing else.
+_SLIGHT_RINGING = 2e-2
 # A compartment no larger than this many times its slight undershoot is zero, whatever its digits.
 _NOISE_IN_UNDERSHOOTS = 3
 
@@ -175,7 +177,7 @@ class Gauges:
             ]
 
         peaks = system.peaks(densities)
-        negligible = _negligible_densities(peaks, highest, lowest)
+        negligible = _negligible_densities(peaks, highest, lowest, system.is_memory.any())
         totals = system.totals(t, densities)
         sizes = system.integrals(t, densities, np.abs(densities), system.regions)
         total_floors = np.maximum(_NEAR_ZERO * sizes, negligible * system.measures(t, densities))
@@ -239,13 +241,15 @@ class Gauges:
         return readings
 
 
-def _negligible_densities(peaks: Floats, highest: Floats, lowest: Floats | float) -> Floats:
+def _negligible_densities(
+    peaks: Floats, highest: Floats, lowest: Floats | float, may_ring: bool
+) -> Floats:
     """Return for each row the density below which its digits do not matter.
 
     A slight undershoot shows how large the numerical noise is. A row whose present `peaks` are not
     much larger is all noise, and gets a far higher floor than one that is merely small.
     """
     undershoot = -lowest
-    is_slight = undershoot < _SLIGHT_UNDERSHOOT * highest
+    is_slight = undershoot < (_SLIGHT_RINGING if may_ring else _SLIGHT_UNDERSHOOT) * highest
     is_noise = is_slight & (peaks <= _NOISE_IN_UNDERSHOOTS * undershoot)
     return np.asarray(np.where(is_noise, _NEAR_ZERO, _DIED_OUT) * highest)

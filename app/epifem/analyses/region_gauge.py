@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from sympy import Expr, S
 
+from epifem.study.class_names import with_sums
 from epifem.analyses.products import Columns
 from epifem.arrays import Floats
 from epifem.fem.coefficients.nodal import NodalFormulas, on_road
@@ -41,6 +42,7 @@ class RegionGauge:
         self._system, self._regions = system, study.output.regions
         self._land = study.inputs.land.outline if study.inputs.land else None
         self.names = self._regions.names
+        self._study = study
         self._rows = np.flatnonzero(~system.is_hidden).tolist()
         roads = [None, *(system.regions[row].road for row in self._rows)]
         self._moments = {road: self._moments_on(road) for road in dict.fromkeys(roads)}
@@ -53,7 +55,9 @@ class RegionGauge:
             self._moments[system.regions[row].road] @ system.space.with_ghosts(amounts[row])
             for row in self._rows
         ]
-        return total(system.comm, local).T
+        names = self._study.model.names
+        totals = with_sums(dict(zip(names, local, strict=False)), self._study.families)
+        return total(system.comm, [*totals.values(), *local[len(names) :]]).T
 
     def warnings(self) -> tuple[str, ...]:
         """Name the regions that miss the habitat, and those that the mesh's coast has changed."""

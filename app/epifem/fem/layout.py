@@ -25,6 +25,7 @@ class Layout:
         is_population: Which rows are neither.
         is_memory: Which hidden rows hold the past of a population, for a stage or a delay.
         is_land: Which hold the state of the land.
+        kin: For each row, the first row of its stage or its delay, or else the row itself.
         is_on_road: Which rows live on a road.
         is_away: Which unknowns lie away from their row's road.
     """
@@ -39,6 +40,7 @@ class Layout:
         self.is_population = ~(self.is_tally | self.is_hidden)
         self.is_memory = np.array([c.memory is not None for c in model.compartments], bool)
         self.is_land = self.is_hidden & ~self.is_memory
+        self.kin = np.array([model.labels.index(label) for label in model.labels], int)
         self.is_on_road = np.array([c.road is not None for c in model.compartments], bool)
         self.is_away = ~np.array([region.holds for region in self.regions]).reshape(self.shape)
         road_rows = np.flatnonzero(self.is_on_road).tolist()

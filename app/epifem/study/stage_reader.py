@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from sympy import Expr
+
 from epifem.ceilings import MAX_HIDDEN_ROWS, MAX_STAGES
 from epifem.errors import suggestion
 from epifem.formulas.delays import Delayed

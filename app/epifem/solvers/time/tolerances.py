@@ -202,5 +202,11 @@ class Tolerances:
         self._last_time = t
 
     def _peaks(self, t: float, amounts: Floats) -> Floats:
-        """Return each compartment's largest amount, counting its fixed boundary values too."""
-        return self.system.peaks(self.system.with_fixed_values(t, amounts))
+        """Return each compartment's largest amount, counting its fixed boundary values too.
+
+        The rows of a stage or a delay share the largest of theirs, since each feeds the next.
+        """
+        system = self.system
+        shared = np.zeros(system.shape[0])
+        np.maximum.at(shared, system.kin, system.peaks(system.with_fixed_values(t, amounts)))
+        return shared[system.kin]

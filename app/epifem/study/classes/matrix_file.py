@@ -31,6 +31,8 @@ def read_by_class(file: LocalFile, labels: Sequence[Sequence[str]]) -> Floats:
     tables = {mark: _table(rows) for mark, rows in splits(file.text()).items()}
     delimiter = max(tables, key=lambda mark: _fitness(tables[mark]))
     table = tables[delimiter]
+    if len(labels) == 1 and delimiter == "," and _may_have_decimal_commas(table):
+        raise Unusable("may have decimal commas or two columns. Write decimals with a point.")
     if len(labels) == 2:
         return _matrix(table, delimiter, *labels)
     if table and len(table) < len(labels[0]) <= len(table[-1][1]):
@@ -40,6 +42,13 @@ def read_by_class(file: LocalFile, labels: Sequence[Sequence[str]]) -> Floats:
 
 def _is_number(cell: str) -> bool:
     return _LIKE_NUMBER.fullmatch(cell) is not None
+
+
+def _may_have_decimal_commas(table: list[Row]) -> bool:
+    """Tell whether each row of a table could be one number, such as 0,5, split at its comma."""
+    rows = [cells for _, cells in table]
+    is_split = (len(cells) == 2 and "".join(cells).isdecimal() and cells[0] for cells in rows)
+    return len(rows) > 1 and all(is_split)
 
 
 def _table(rows: list[Row]) -> list[Row]:
