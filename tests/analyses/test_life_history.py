@@ -93,6 +93,19 @@ def test_history_is_not_diluted_by_seasonal_growth():
     assert result.r0 == pytest.approx(3, rel=1e-3)
 
 
+def test_season_that_is_far_longer_than_the_wait_has_the_steady_threshold_if_nothing_varies():
+    result = epifem.r0(incubation(COARSE, **{"time.period": 60}))
+    assert result.r0 == pytest.approx(3 * np.exp(-0.15), rel=1e-4)
+    assert result.growth_rate == pytest.approx(growth(3 * np.exp(-0.15), 1), rel=1e-4)
+
+
+def test_infection_ages_with_nothing_but_waits_have_the_r0_of_their_sum():
+    cases = "(age == 1)*sum(age, age*I)"
+    ages = {"over": "age", "rate": cases, "new_infections": cases, "then": "I[age + 1]"}
+    result = epifem.r0(study({"I": ages | {"duration": 0.5}}, COARSE, indices={"age": 3}))
+    assert result.r0 == pytest.approx(0.5 * (1 + 2 + 3))
+
+
 def test_limit_of_endless_growth_dilutes_those_who_wait():
     result = epifem.r0(incubation(COARSE, growth={"rho": "exp(0.2*t)"}))
     assert result.r0 == pytest.approx(3 * np.exp(-1.5 * 0.3) / 1.2, rel=1e-7)

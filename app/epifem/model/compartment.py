@@ -34,11 +34,13 @@ class Memory:
         label: What messages call it: the name of its stage, or the text of its delayed term.
         share: Its value where that has always been 1.
         is_density: Whether it counts individuals, whom growth dilutes.
+        inflow_sign: The sign with which the present enters its rate, which a grid's weights set.
     """
 
     label: str
     share: float
     is_density: bool = True
+    inflow_sign: int = 1
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,9 @@ def upper_bounds(invasion: Invasion) -> tuple[float, float]:
     An exchange with a road adds nothing to the sum of its two partners, but its entries are large
     and would give a poor bound. So the argument is made again with the partners of each exchange
     counted as one total, and the lower of the two bounds is kept.
+
+    The entries that pass a stage or a delay through its ages are large too, and of both signs. They
+    are the same at all nodes, and only together are they a transport, so they keep their signs.
     """
     whole, new = invasion.whole.blocks.values, invasion.part.blocks.values
     separate = tuple(range(len(invasion.rows)))
@@ -151,18 +154,36 @@ def _bound_of_totals(invasion: Invasion, blocks: Floats, groups: tuple[int, ...]
 
     # The rate at which one compartment (the column) adds to the total of a group, at each node.
     gains = {(group, column): np.zeros(blocks.shape[1]) for column, group in enumerate(groups)}
+    signs = _signs_of_entries(invasion)
+    orientation = np.ones((count, count))
     for (row, column), entry in zip(invasion.whole.blocks.entries, blocks, strict=True):
         if is_merged and regions[row] is not regions[column]:
             # Totals on a road and in the field weight a node differently, so convert between them.
             entry = regions[column].per_weight(entry * regions[row].weights)
         key = groups[row], column
-        gains[key] = gains.get(key, 0.0) + (entry if row == column else np.abs(entry))
+        sign = signs[row, column]
+        gains[key] = gains.get(key, 0.0) + (np.abs(entry) if sign else entry)
+        orientation[groups[row], groups[column]] = sign or 1
 
     # The most that any member of one group adds to another, at any free node.
-    greatest = np.where(np.eye(count, dtype=bool), -np.inf, 0.0)
+    greatest = np.where(signs == 0, -np.inf, 0.0)
     for (group, column), rates in gains.items():
         most = rates[~invasion.is_fixed[column]].max(initial=-np.inf)
         greatest[group, groups[column]] = max(greatest[group, groups[column]], most)
-    everywhere = np.nan_to_num(largest(invasion.system.comm, greatest), neginf=0)
+    everywhere = orientation * np.nan_to_num(largest(invasion.system.comm, greatest), neginf=0)
     numbers = sorted(set(groups))
     return float(np.linalg.eigvals(everywhere[np.ix_(numbers, numbers)]).real.max())
+
+
+def _signs_of_entries(invasion: Invasion) -> Floats:
+    """Return the sign that each entry's magnitude has in the bound, or 0 if it keeps its own."""
+    system = invasion.system
+    kin = system.kin[invasion.rows]
+    signs = np.where(kin[:, None] == kin, 0.0, 1.0)
+    for k, row in enumerate(invasion.rows):
+        memory = system.model.compartments[row].memory
+        if memory and memory.is_density:  # it counts towards those who finish
+            signs[:, k] = 0
+        elif memory:
+            signs[k] *= memory.inflow_sign
+    return signs.T if invasion.adjoint else signs

@@ -95,7 +95,7 @@ def _with_history(
     value, delay = (arg.xreplace(model.recalled) for arg in call.args)
     grid, road = age_grid(panels), model.road_of(value)
     earlier = [Symbol(f"{name} at {k}") for k in range(len(grid.ages))]
-    memory = Memory(TextPrinter().doprint(native(call)), share=1.0, is_density=False)
+    label, slopes = TextPrinter().doprint(native(call)), slopes_on(grid, [value, *earlier], delay)
     initial = value.xreplace({c.symbol: c.initial for c in model.compartments})
     infected = vanishes_with(value, [c.symbol for c in model.infected])
     rows = tuple(
@@ -106,9 +106,9 @@ def _with_history(
             initial,
             infected=infected,
             is_hidden=True,
-            memory=memory,
+            memory=Memory(label, 1.0, is_density=False, inflow_sign=-1 if weight > 0 else 1),
         )
-        for symbol, slope in zip(earlier, slopes_on(grid, [value, *earlier], delay), strict=True)
+        for symbol, slope, weight in zip(earlier, slopes, grid.slopes[:, 0], strict=True)
     )
     now = {Delayed(value, delay): earlier[-1]}  # as the call reads, once inner ones are replaced
     model = model.mapped(lambda formula: formula.xreplace(now))
