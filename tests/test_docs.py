@@ -52,6 +52,12 @@ def test_worked_example_prints_what_its_comment_says(line):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("line", lines("docs/life-history.md"))
+def test_example_of_classes_or_a_delay_prints_what_its_comment_says(line):
+    follow(line, ROOT)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("line", lines("docs/branches.md") + lines("docs/outbreaks.md"))
 def test_example_of_a_diagram_or_an_outbreak_prints_what_its_comment_says(line):
     follow(line, ROOT)

@@ -95,7 +95,7 @@ def _with_history(
     value, delay = (arg.xreplace(model.recalled) for arg in call.args)
     grid, road = age_grid(panels), model.road_of(value)
     earlier = [Symbol(f"{name} at {k}") for k in range(len(grid.ages))]
-    label, slopes = TextPrinter().doprint(native(call)), slopes_on(grid, [value, *earlier], delay)
+    label, slopes = TextPrinter().doprint(native(call)), slopes_on(grid, (value, *earlier), delay)
     initial = value.xreplace({c.symbol: c.initial for c in model.compartments})
     infected = vanishes_with(value, [c.symbol for c in model.infected])
     rows = tuple(

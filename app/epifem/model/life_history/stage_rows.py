@@ -11,6 +11,7 @@ stays an ordinary compartment, and every total that the model conserves is conse
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from sympy import Add, Expr, S, Symbol
 
@@ -25,6 +26,7 @@ from epifem.model.terms import Diffusion, Drift, Reaction, Term
 
 # These terms are linear in the density that they move, and so act on every age as on the whole.
 _AT_EVERY_AGE = (Diffusion, Drift, FreeOutflow)
+_REMEMBERED_GRIDS = 512  # more save time in sweeps of many stages, and cost memory
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def cumulative_rows(model: Model, stage: Compartment, passage: Passage, panels: 
     """Return the rows Y of a `stage` of a `model`, with so many `panels` if its wait is exact."""
     grid = age_grid(passage.stages, points=1) if passage.stages else age_grid(panels)
     younger = [Symbol(f"{stage.name} up to age {k}") for k in range(1, len(grid.ages))]
-    passing = slopes_on(grid, [S.Zero, *younger, stage.symbol], passage.duration)
+    passing = slopes_on(grid, (S.Zero, *younger, stage.symbol), passage.duration)
     hidden = tuple(
         _with_gain(_part(model, stage, symbol, f.number(age)), passage, -flow)
         for symbol, age, flow in zip(younger, grid.ages.tolist(), passing, strict=False)
@@ -82,7 +84,8 @@ def chain_rows(model: Model, stage: Compartment, passage: Passage) -> StageRows:
     return StageRows(shown, tuple(rows[1:]), leaving[-1])
 
 
-def slopes_on(grid: AgeGrid, values: list[Expr], duration: Expr) -> list[Expr]:
+@lru_cache(maxsize=_REMEMBERED_GRIDS)
+def slopes_on(grid: AgeGrid, values: tuple[Expr, ...], duration: Expr) -> tuple[Expr, ...]:
     """Return the slope at each age of a `grid` that spans a `duration`.
 
     `values` holds the function at the age 0, and then at each of those ages.
@@ -91,7 +94,7 @@ def slopes_on(grid: AgeGrid, values: list[Expr], duration: Expr) -> list[Expr]:
         Add(*(f.number(weight) * value for weight, value in zip(row, values, strict=True)))
         for row in grid.slopes.tolist()
     )
-    return [f.Quotient(weighted, duration) for weighted in sums]
+    return tuple(f.Quotient(weighted, duration) for weighted in sums)
 
 
 def _with_gain(compartment: Compartment, passage: Passage, gain: Expr) -> Compartment:
