@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -33,8 +34,8 @@ def follow(line, cwd, may_warn=False):
     assert may_warn or "Warning" not in done.stderr
 
 
-@pytest.mark.parametrize("line", lines("docs/moving.md"))
-def test_page_on_moving_habitats_prints_what_its_comments_say(line, tmp_path):
+@pytest.mark.parametrize("line", lines("docs/moving.md") + lines("docs/movement.md"))
+def test_page_on_movement_or_on_moving_habitats_prints_what_its_comments_say(line, tmp_path):
     follow(line.replace("configs/", f"{ROOT}/configs/"), tmp_path)
 
 
@@ -114,6 +115,59 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
 
 
 def test_python_example_runs():
-    done = command(program=["-c", blocks("docs/commands.md", "python")[0]])
+    done = command(program=["-c", blocks("docs/python.md", "python")[0]])
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) == pytest.approx(4 / (1.05 * (9.8696044 / 4 + 1.01)))
+
+
+@pytest.fixture
+def island(tmp_path):
+    """A copy of the island's folder, whose studies have large cells so that they run quickly."""
+    folder = shutil.copytree(ROOT / "configs/island", tmp_path / "island")
+    burn_in = folder / "burn_in.toml"
+    burn_in.write_text(burn_in.read_text().replace("[domain]\n", "[domain]\nsize = 4\n"))
+    return folder
+
+
+@pytest.mark.slow
+def test_page_on_field_work_goes_from_a_burn_in_to_cases_by_district_and_month(island):
+    shown = tomllib.loads(blocks("docs/field-work.md", "toml")[0])
+    assert shown.items() <= tomllib.loads((island / "control.toml").read_text()).items()
+    for line in lines("docs/field-work.md"):
+        follow(line, island, may_warn=True)
+    assert len((island / "results/control-west/regions.csv").read_text().splitlines()) == 1 + 4 * 12
+
+
+@pytest.mark.slow
+def test_notebook_on_field_work_runs_and_its_districts_add_up(island, monkeypatch):
+    monkeypatch.chdir(island)
+    names = {}
+    for cell in json.loads((island / "control.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    cases, totals = names["cases"], names["scenarios"]["cumulative.cases"].tolist()
+    assert cases.shape == (12, 4)
+    assert cases.to_numpy().sum() == pytest.approx(totals[1], rel=1e-6)
+    assert max(totals[1:]) < 0.8 * totals[0]
+
+
+@pytest.mark.slow
+def test_python_example_opens_a_folder(clone, monkeypatch):
+    monkeypatch.chdir(clone)
+    names = {}
+    exec(blocks("docs/python.md", "python")[1], names)
+    assert list(names["totals"]) == ["t", "rho", "S", "I", "T"]
+    assert (names["values"] > 0).all()
+    assert set(names["grid"].data_vars) == {"S", "I"}
+
+
+@pytest.mark.slow
+def test_page_on_scenarios_compares_them(tmp_path, monkeypatch):
+    (tmp_path / "campaign.toml").write_text(blocks("docs/scenarios.md", "toml")[0], "utf-8")
+    for line in lines("docs/scenarios.md"):
+        follow(line, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("docs/scenarios.md", "python")[0], names)
+    baseline, late, early = names["comparison"].to_dataframe()["cumulative.cases"]
+    assert baseline > late > early

@@ -169,6 +169,15 @@ def test_chain_of_stages_conserves_the_total_under_growth():
     assert sum(totals.values()) == pytest.approx(1.5 + 0.2 / 3, rel=1e-9)
 
 
+def test_taxis_carries_every_age_as_a_drift_would():
+    def waiting(movement):
+        stage = {"rate": 1, "duration": 0.5, "stages": 2, "diffusion": 0.1} | movement
+        sections = {"parameters": {"g": "x^2"}, "output": {"probes": {"p": [0.8]}}}
+        return epifem.run(study({"E": stage}, sized(INTERVAL, 0.1), **sections)).probes["p"]
+
+    assert waiting({"taxis": {"g": 0.2}}) == pytest.approx(waiting({"velocity": "0.4*x"}), rel=1e-5)
+
+
 def test_event_scales_every_age_and_its_newcomers_wait_in_full():
     compartments = {"V": {"duration": 2, "stages": 3, "then": "S"}, "S": {}}
     events = [{"at": [0], "set": {"V": 1}}, {"at": [1], "set": {"V": "(1 - p)*V + 0.5"}}]

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.sparse import csr_array
 from sympy import Expr, S
 
-from epifem.study.class_names import with_sums
 from epifem.analyses.products import Columns
 from epifem.arrays import Floats
 from epifem.fem.coefficients.nodal import NodalFormulas, on_road
@@ -19,6 +18,7 @@ from epifem.fem.system import System
 from epifem.formulas.symbols import T
 from epifem.parallel import total
 from epifem.points import box_around
+from epifem.study.class_names import with_sums
 from epifem.study.regions import Regions
 from epifem.study.study import Study
 

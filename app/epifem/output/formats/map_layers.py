@@ -20,6 +20,8 @@ from epifem.study.study import Study
 
 type MapLayers = Mapping[str, Any]
 
+# The kinds of layer, by their dimension. The last is that of several polygons.
+_KINDS = ("points", "lines", "area", "areas")
 # Lines are simplified to this share of the habitat's longer side, which is half a printed pixel.
 _DETAIL = 2.5e-4
 # They are cut off this share of it beyond the habitat's box, which is within the margin of a map.
@@ -52,7 +54,7 @@ def _thinned(shapes: Any, box: Floats) -> dict[str, Any]:
     points = shapely.get_coordinates(shapes[dimensions == 0])
     decimals = 1 - int(np.floor(np.log10(_DETAIL * size)))
     return {
-        "kind": ("points", "lines", "areas")[dimensions.max(initial=0)],
+        "kind": _KINDS[3 if (dimensions == 2).sum() > 1 else dimensions.max(initial=0)],
         "lines": [
             shapely.get_coordinates(line).round(decimals).tolist()
             for line in shapely.get_parts(lines[~shapely.is_empty(lines)])
@@ -69,7 +71,7 @@ def read_map_layers(path: Path) -> MapLayers:
         stored = json.loads(path.read_bytes())
         np.array(stored["box"], float).reshape(2, 2)
         for layer in stored["layers"].values():
-            ("points", "lines", "areas").index(layer["kind"])
+            _KINDS.index(layer["kind"])
             for points in (layer["points"], *layer["lines"]):
                 np.array(points, float).reshape(-1, 2)
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize
 
 from epifem.output.report.figures import maps
 from epifem.output.report.figures.compared_fields import MOST_MAPS, difference_colours
+from epifem.output.report.figures.districts import fill_regions, regions_window
 from epifem.output.report.figures.fields import infected_first
-from epifem.output.report.figures.regions import fill_regions, regions_window
 from epifem.output.report.page import Picture
 from epifem.output.report.results import Results
 from epifem.output.report.style import AMOUNTS, Chart, label, value_range
@@ -45,7 +45,7 @@ def region_maps(results: Results) -> Iterator[Picture]:
             values[scenario] = {region: numbers[kind][name] for region, numbers in regions.items()}
     what = f"{'total' if kind == 'totals' else 'cumulative'} {name}"
     text = f"{'Total' if kind == 'totals' else 'Cumulative'} {label(name)}"
-    colours = ScalarMappable(Normalize(*value_range(_listed(values))), AMOUNTS)
+    colours = ScalarMappable(Normalize(*value_range([*_listed(values), [0.0]])), AMOUNTS)
     caption = f"The {what} in each region and scenario, on one scale."
     yield from _pictures(f"regions-{name}", caption, results, values, colours, text)
     baseline = values.get(BASELINE, {})
