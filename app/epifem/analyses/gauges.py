@@ -177,7 +177,7 @@ class Gauges:
             ]
 
         peaks = system.peaks(densities)
-        negligible = _negligible_densities(peaks, highest, lowest, system.is_memory.any())
+        negligible = _negligible_densities(peaks, highest, lowest, bool(system.is_memory.any()))
         totals = system.totals(t, densities)
         sizes = system.integrals(t, densities, np.abs(densities), system.regions)
         total_floors = np.maximum(_NEAR_ZERO * sizes, negligible * system.measures(t, densities))

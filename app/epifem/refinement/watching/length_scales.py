@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr, S
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, Mask
 from epifem.formulas.functions import slope
 from epifem.model.model import Model
 
 # A compartment takes part in a mode if its participation factor is above this. Less lets one that
 # hardly matters, but spreads fast, hide a thin front.
 _TAKES_PART = 0.01
+_TINY_RATE = 1e-100  # far below any true rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,23 @@ class Frozen:
         """Return the mean of `several` linearisations at the same points."""
         arrays = ((frozen.jacobians, frozen.diffusivities, frozen.speeds) for frozen in several)
         return Frozen(*(np.mean(alike, axis=0) for alike in zip(*arrays, strict=True)))
+
+    def without_past(self, is_memory: Mask) -> "Frozen":
+        """Eliminate the last rows, which `is_memory` marks, as if they were at rest.
+
+        This Schur complement takes a wait for an exponential one, and a delay for none. It keeps
+        the signs of slow rates, and makes the eigenproblems small.
+        """
+        if not is_memory.any():
+            return self
+        shown, past = slice(int(is_memory.argmax())), slice(int(is_memory.argmax()), None)
+        j = self.jacobians
+        # The shift serves where no rate acts, as beyond the edge of a range.
+        among_past = j[..., past, past] - _TINY_RATE * np.eye(is_memory.sum())
+        by_past = j[..., shown, past] @ np.linalg.solve(among_past, j[..., past, shown])
+        return Frozen(
+            j[..., shown, shown] - by_past, self.diffusivities[..., shown], self.speeds[..., shown]
+        )
 
     def fronts(self) -> tuple[Floats, Floats]:
         """Return the width √(D/g) of the thinnest front that can grow, and its growth rate g.

@@ -51,7 +51,7 @@ class Patterns:
         nodes = slice(None, None, system.space.node_count // _SAMPLE_NODES + 1)
         frozen = freeze(
             system.model, self._rows, t, system.space.points[nodes], densities[:, nodes]
-        )
+        ).without_past(system.is_memory[self._rows])
         diffusivities = largest(system.comm, frozen.diffusivities.max(axis=0, initial=0.0))
         if not diffusivities.any():
             return None

@@ -177,8 +177,8 @@ class Watch:
         if any(model.compartments[r].diffusivity.free_symbols - set(model.constants) for r in rows):
             around = freeze(model, rows, t, points[:, None], states[:, None], with_reactions=False)
             most = np.broadcast_to(around.diffusivities.max(axis=(0, 1)), frozen.speeds.shape)
-            return Frozen(frozen.jacobians, most, frozen.speeds)
-        return frozen
+            frozen = Frozen(frozen.jacobians, most, frozen.speeds)
+        return frozen.without_past(self._system.is_memory[rows])
 
     def _note(
         self,
