@@ -83,3 +83,12 @@ def test_dense_contacts_in_two_dimensions_match_the_matrices_of_the_first_sine_m
     assert result.r0 == pytest.approx(np.linalg.eigvals(contacts / removal).real.max(), rel=1e-5)
     growth = np.linalg.eigvals(contacts - np.diag(removal)).real.max()
     assert result.growth_rate == pytest.approx(growth, rel=1e-5)
+
+
+def test_dense_contacts_without_movement_have_the_r0_of_the_best_place():
+    """Each node has its own eigenvalue, and these cluster, which the iteration cannot part."""
+    contacts = np.random.default_rng(2).uniform(0.05, 0.4, (12, 12))
+    uneven = {"compartments.I.diffusion": 0, "cases": "(1 + x + y)*sum(other, C*I[other])"}
+    result = epifem.r0(sis_by_age(contacts, sized(SQUARE, 0.2)).with_values(uneven))
+    expected = 3 * np.linalg.eigvals(contacts / (np.arange(1, 13) / 5)).real.max()
+    assert result.r0 == pytest.approx(expected, rel=1e-7)

@@ -186,6 +186,7 @@ def test_event_scales_every_age_and_its_newcomers_wait_in_full():
     assert result.totals["V"] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_initial_members_are_spread_over_the_ages_and_may_be_lost_at_the_boundary():
     compartments = {"E": {"duration": 2, "then": "I", "diffusion": 0.05}, "I": {}}
     sections = {"initial": {"E": "sin(pi*x)"}, "boundary": {"all": {"E": 0}}, "end": 3}

@@ -7,13 +7,11 @@ which has the same eigenvalues and whose mode φ is the pattern of the infected.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
+from epifem.analyses.long_run.invasion_matrices import assembled_matrices, with_cheapest_matrices
 from epifem.analyses.long_run.outbreak import (
     DensitiesAt,
     FirstOrder,
@@ -23,12 +21,11 @@ from epifem.analyses.long_run.outbreak import (
     rounding_rate,
     upper_bounds,
 )
-from epifem.arrays import Floats, Indices
-from epifem.fem.blocks import Blocks
+from epifem.arrays import Floats
 from epifem.fem.invasion import Invasion
 from epifem.fem.system import System
 from epifem.model.regime import Regime
-from epifem.parallel import anywhere, largest
+from epifem.parallel import anywhere
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.solvers.linear.inverse import SplitMatrix
 from epifem.solvers.spectra.principal import Eigenpair, principal_eigenpair
@@ -44,11 +41,6 @@ _MARGIN_SHARE_OF_SCALE = 0.02
 _MARGIN_NOISES = 100
 # If R0 is below this value, the eigensolver's error is measured against this value instead.
 _SMALL_R0 = 1e-3
-# In 2D, F stays out of the LU factors if it links more pairs of compartments than this, as a
-# contact matrix does. Below it, filling the factors in costs less than iterating.
-_MOST_FACTORISED_LINKS = 100
-# An entry of V below this share of that of F is what rounding has left of their difference.
-_CANCELLED = 1e-14
 
 
 def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> Threshold:
@@ -74,7 +66,7 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
         guesses[slot] = pair.mode
         return pair
 
-    with _matrices(invasion) as (matrix, f, identity):
+    def threshold(matrix: SplitMatrix, f: SplitMatrix, identity: SplitMatrix) -> Threshold:
         growth = solve("growth", matrix, identity, growth_bound + margin, scale)
         error = rounding_rate(invasion, growth.mode)
 
@@ -91,8 +83,10 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
 
         matrix.scale(-1.0)  # which leaves V
         generation = solve("r0", f, matrix, math.inf, _SMALL_R0)
-    r0 = max(generation.value, 0.0)
-    return Threshold(r0, growth.value, removal, generation.mode, has_new, error)
+        r0 = max(generation.value, 0.0)
+        return Threshold(r0, growth.value, removal, generation.mode, has_new, error)
+
+    return with_cheapest_matrices(invasion, threshold)
 
 
 def mean_eigenpair(
@@ -104,7 +98,7 @@ def mean_eigenpair(
     """
     bounds = []
     move_to(times[0])
-    with _matrices(invasion) as (mean, _, identity):
+    with assembled_matrices(invasion) as (mean, _, identity):
         mean.scale(0.0)
         for t in times:
             move_to(t)
@@ -146,70 +140,10 @@ def rayleigh_quotient(system: System, t: float, hosts: DensitiesAt, mode: Floats
 
 def _next_generation_mode(invasion: Invasion) -> Floats:
     """Return the principal mode of F φ = R0 V φ, for an invasion whose R0 is above zero."""
-    with _matrices(invasion) as (matrix, f, _):
+
+    def mode(matrix: SplitMatrix, f: SplitMatrix, _: SplitMatrix) -> Floats:
         matrix.scale(-1.0)
         matrix.axpy(1.0, f)  # which leaves V
         return principal_eigenpair(f, matrix, math.inf, ~invasion.is_fixed.ravel(), _SMALL_R0).mode
 
-
-@contextmanager
-def _matrices(invasion: Invasion) -> Iterator[tuple[SplitMatrix, SplitMatrix, SplitMatrix]]:
-    """Yield F − V, F, and the identity on the free unknowns, which may all be overwritten."""
-    if _is_densely_coupled(invasion):
-        with _matrices_without_f(invasion) as matrices:
-            yield matrices
-        return
-    whole = SplitMatrix.of(invasion.whole)
-    part = invasion.part.assemble()
-    # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
-    pattern = whole.assembled
-    f = pattern.duplicate(copy=False)
-    identity = pattern.duplicate(copy=False)
-    diagonal = pattern.createVecLeft()
-    f.axpy(1.0, part, PETSc.Mat.Structure.SUBSET)
-    diagonal.array_w[:] = ~invasion.is_fixed.ravel()
-    identity.setDiagonal(diagonal)
-    try:
-        yield whole, SplitMatrix(f), SplitMatrix(identity)
-    finally:
-        for resource in (pattern, part, f, identity, diagonal):
-            resource.destroy()
-
-
-def _is_densely_coupled(invasion: Invasion) -> bool:
-    """Tell whether F links many compartments that V does not, on a mesh whose factors fill in."""
-    links = len(invasion.whole.blocks.entries) - len(_entries_of_v(invasion))
-    return invasion.system.space.dimension > 1 and links > _MOST_FACTORISED_LINKS
-
-
-def _entries_of_v(invasion: Invasion) -> Indices:
-    """List the places among the blocks' entries at which V is anywhere more than rounding."""
-    whole, new = invasion.whole.blocks.values, invasion.part.blocks.values
-    is_used = [
-        (np.abs(a - f) > _CANCELLED * np.abs(f)).any() for a, f in zip(whole, new, strict=True)
-    ]
-    return np.flatnonzero(largest(invasion.system.comm, np.array(is_used, float)))
-
-
-@contextmanager
-def _matrices_without_f(
-    invasion: Invasion,
-) -> Iterator[tuple[SplitMatrix, SplitMatrix, SplitMatrix]]:
-    """Yield what `_matrices` does, with only V assembled, and F known by its products.
-
-    The factors of V for n classes are n times those of one, where those of F − V are n² times.
-    """
-    whole, new, kept = invasion.whole.blocks, invasion.part.blocks, _entries_of_v(invasion)
-    blocks = Blocks(whole.space, whole.size, [whole.entries[k] for k in kept])
-    blocks.values[:] = whole.values[kept] - new.values[kept]
-    minus_v = SplitMatrix.of(invasion.whole.restricted(range(whole.size), blocks))
-    pattern = minus_v.assembled
-    f = SplitMatrix(pattern.duplicate(copy=False), [(1.0, partial(new_cases, invasion))])
-    identity, diagonal = pattern.duplicate(copy=False), pattern.createVecLeft()
-    diagonal.array_w[:] = ~invasion.is_fixed.ravel()
-    identity.setDiagonal(diagonal)
-    try:
-        yield SplitMatrix(pattern, minus_v.remainder + f.remainder), f, SplitMatrix(identity)
-    finally:
-        for resource in (pattern, f, identity, diagonal):
-            resource.destroy()
+    return with_cheapest_matrices(invasion, mode)
