@@ -205,6 +205,16 @@ def test_new_cases_and_births_start_at_the_age_zero():
     assert epifem.r0(study(unmarked, COARSE)).growth_rate == pytest.approx(rate)
 
 
+def test_stage_may_get_both_new_cases_and_those_who_finish_another():
+    """Half the cases wait first, which changes neither R0 nor the chance of an outbreak."""
+    cases = {"rate": "I", "new_infections": "I", "stages": 3}
+    compartments = {"E": cases | {"duration": 2, "then": "I"}, "I": cases | {"duration": 1}}
+    made = study(compartments, COARSE)
+    assert epifem.r0(made).r0 == pytest.approx(2)
+    expected = brentq(lambda p: 1 - p - (1 + 2 * p / 3) ** -3, 0.1, 1)
+    assert epifem.outbreak(made).probability == pytest.approx({"E": expected, "I": expected})
+
+
 def test_outbreak_with_an_erlang_illness_matches_its_generating_function():
     infected = {"rate": "2*I", "new_infections": "2*I", "duration": 1, "stages": 3}
     result = epifem.outbreak(study({"I": infected}, COARSE))

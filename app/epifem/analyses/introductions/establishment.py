@@ -15,7 +15,7 @@ from epifem.analyses.introductions.life_events import life_events, lineages_of, 
 from epifem.analyses.introductions.seasonal_survival import periodic_survival
 from epifem.analyses.introductions.survival import survival_at_rest
 from epifem.analyses.long_run.conserved import conserved_sums
-from epifem.analyses.long_run.delay_limits import require_exponential_waits
+from epifem.analyses.long_run.delay_limits import refuse_memory, require_exponential_waits
 from epifem.analyses.long_run.disease_free import DiseaseFree, disease_free_state, left_out_warnings
 from epifem.analyses.long_run.drift import blaming_cells, peclet_numbers
 from epifem.analyses.long_run.hosts import NO_VERDICT, instability_warnings
@@ -100,6 +100,8 @@ def outbreak(problem: Problem) -> OutbreakResult:
             "about the whole land.",
         )
     require_exponential_waits(study.model)
+    if problem.lead_up:
+        refuse_memory(study.model, "`outbreak --at` under growth.rate", "Remove --at.")
     problem = replace(problem, follows_individuals=True)
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)

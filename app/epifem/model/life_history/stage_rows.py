@@ -117,9 +117,9 @@ def _part(
 
     def for_members(term: Term) -> Term:
         if isinstance(term, Reaction):
-            term = replace(
-                term, rate=own(turnover_of_rate(model, term.key, term.rate, u, new_cases))
-            )
+            # A later reaction holds those who have finished another stage, and no new cases.
+            among = new_cases if term is stage.terms[0] else S.Zero
+            term = replace(term, rate=own(turnover_of_rate(model, term.key, term.rate, u, among)))
         elif isinstance(term, GivenOutflow):
             term = replace(term, flux=-own(turnover_of_rate(model, term.key, term.gain, u, S.Zero)))
         elif isinstance(term, FixedValue):
