@@ -14,6 +14,7 @@ from epifem.fem.space.probes import Probes
 from epifem.fem.system import System
 from epifem.model.absorbing_layer import has_layer
 from epifem.refinement.placement import probes
+from epifem.study.class_names import with_sums
 from epifem.study.study import Study
 
 # An error is relative to its number, but to no less than this share of the compartment's present
@@ -27,6 +28,8 @@ _DIED_OUT = 1e-8
 _TRACE = 1e-6
 # An undershoot below zero is slight if it is less than this share of that greatest size.
 _SLIGHT_UNDERSHOOT = 1e-4
+# So is one below this share, if a delay may ring. A stage that has emptied holds nothing else.
+_SLIGHT_RINGING = 2e-2
 # A compartment no larger than this many times its slight undershoot is zero, whatever its digits.
 _NOISE_IN_UNDERSHOOTS = 3
 
@@ -79,10 +82,12 @@ class Gauges:
     def __init__(self, system: System, study: Study) -> None:
         self._system = system
         self._names = study.model.names
+        self._families = study.families
         self._roads = [compartment.road for compartment in study.model.compartments]
         maps = study.output.maps
         self._maps = {name: system.formulas([formula]) for name, formula in maps.items()}
         self.roads = dict(zip(self._names, self._roads, strict=True))
+        self.roads |= {name: self.roads[members[0]] for name, members in study.families.items()}
         self.roads |= {name: study.model.road_of(formula) for name, formula in maps.items()}
         self._probes = Probes(system.space, probes(study, system.space.mesh), study.document)
         self._habitat = HabitatGauge(system, study)
@@ -115,7 +120,7 @@ class Gauges:
         return Snapshot(
             t=t,
             rho=self._habitat.rho(t, densities),
-            totals=dict(zip(self._names, totals.tolist(), strict=False)),
+            totals=with_sums(dict(zip(self._names, totals.tolist(), strict=False)), self._families),
             probes=at_probes,
             integrals=dict(zip(self._formulas, integrals, strict=True)),
             cumulative=dict(zip(self._formulas, totals[system.is_tally].tolist(), strict=False)),
@@ -139,7 +144,7 @@ class Gauges:
     def fields(self, t: float, densities: Floats) -> Fields:
         """Return the compartments and the maps as named fields, on the habitat of the time `t`."""
         cleaned = without_rounding_noise(densities, self._system.peaks(densities)[:, None])
-        values = dict(zip(self._names, cleaned, strict=False))
+        values = with_sums(dict(zip(self._names, cleaned, strict=False)), self._families)
         values |= {name: self.field(name, t, cleaned) for name in self._maps}
         fields = fields_of(self._system, t, values, self.roads, densities)
         return replace(fields, edge=self.range.edge(densities)) if self.range else fields
@@ -172,7 +177,7 @@ class Gauges:
             ]
 
         peaks = system.peaks(densities)
-        negligible = _negligible_densities(peaks, highest, lowest)
+        negligible = _negligible_densities(peaks, highest, lowest, bool(system.is_memory.any()))
         totals = system.totals(t, densities)
         sizes = system.integrals(t, densities, np.abs(densities), system.regions)
         total_floors = np.maximum(_NEAR_ZERO * sizes, negligible * system.measures(t, densities))
@@ -231,17 +236,20 @@ class Gauges:
         readings = {}
         for probe, places, row in zip(self._probes.names, self._probes.places, table, strict=True):
             columns = zip(self._names, self._roads, row.tolist(), strict=True)
-            readings[probe] = {name: value for name, road, value in columns if road in places}
+            present = {name: value for name, road, value in columns if road in places}
+            readings[probe] = with_sums(present, self._families)
         return readings
 
 
-def _negligible_densities(peaks: Floats, highest: Floats, lowest: Floats | float) -> Floats:
+def _negligible_densities(
+    peaks: Floats, highest: Floats, lowest: Floats | float, may_ring: bool
+) -> Floats:
     """Return for each row the density below which its digits do not matter.
 
     A slight undershoot shows how large the numerical noise is. A row whose present `peaks` are not
     much larger is all noise, and gets a far higher floor than one that is merely small.
     """
     undershoot = -lowest
-    is_slight = undershoot < _SLIGHT_UNDERSHOOT * highest
+    is_slight = undershoot < (_SLIGHT_RINGING if may_ring else _SLIGHT_UNDERSHOOT) * highest
     is_noise = is_slight & (peaks <= _NOISE_IN_UNDERSHOOTS * undershoot)
     return np.asarray(np.where(is_noise, _NEAR_ZERO, _DIED_OUT) * highest)

@@ -27,6 +27,23 @@ class Role(Flag):
 
 
 @dataclass(frozen=True)
+class Memory:
+    """What a hidden row is, if it holds a part of the past of a population.
+
+    Attributes:
+        label: What messages call it: the name of its stage, or the text of its delayed term.
+        share: Its value where that has always been 1.
+        is_density: Whether it counts individuals, whom growth dilutes.
+        inflow_sign: The sign with which the present enters its rate, which a grid's weights set.
+    """
+
+    label: str
+    share: float
+    is_density: bool = True
+    inflow_sign: int = 1
+
+
+@dataclass(frozen=True)
 class Compartment:
     """One density that the model follows.
 
@@ -41,7 +58,8 @@ class Compartment:
         offspring: The part of its rate that an outbreak counts as births, if that is another.
         disease_free: Its density without the disease, if that is given and not computed.
         is_tally: Whether it only adds up an output over time, and so affects nothing.
-        is_hidden: Whether it is no density, but holds the state of the land. No output shows it.
+        is_hidden: Whether no output shows it. It then holds a `memory`, or the state of the land.
+        memory: What it remembers, if it is a row of a stage or of a delay.
     """
 
     name: str
@@ -55,6 +73,17 @@ class Compartment:
     disease_free: Expr | None = None
     is_tally: bool = False
     is_hidden: bool = False
+    memory: Memory | None = None
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.memory.label if self.memory else self.name
+
+    @property
+    def is_density(self) -> bool:
+        """Whether it is a number for each unit of area or length, which growth dilutes."""
+        return self.memory.is_density if self.memory else not self.is_hidden
 
     @property
     def symbol(self) -> Symbol:

@@ -70,6 +70,7 @@ class Model:
         range: The part of the land that some compartments are confined to, if there is one.
         nodal: Symbols that stand for values at the nodes of one space. At any other point each has
             a typical value, which is among the `constants`.
+        recalled: The hidden row that holds each delayed(…), once the model has such rows.
     """
 
     compartments: tuple[Compartment, ...]
@@ -84,11 +85,17 @@ class Model:
     bound_sources: Mapping[Any, Any] = field(default_factory=dict)
     range: Range | None = None
     nodal: Mapping[Symbol, Floats] = field(default_factory=dict, compare=False)
+    recalled: Mapping[Expr, Symbol] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The compartments' names."""
         return tuple(compartment.name for compartment in self.compartments)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """What messages call the compartments, since the user does not know a hidden one's name."""
+        return tuple(compartment.label for compartment in self.compartments)
 
     @cached_property
     def state(self) -> tuple[Symbol, ...]:
@@ -228,11 +235,12 @@ class Model:
 
     @cached_property
     def _meanings(self) -> dict[Expr, Expr]:
-        """The explicit formula of ρ, of each physical coordinate and of each varying parameter."""
+        """The explicit formula of ρ, each physical coordinate, varying parameter and delay."""
         motion: dict[Expr, Expr] = {}
         for symbol, formula in self.motion.meanings().items():
             motion[symbol] = formula.xreplace(self.definitions).xreplace(motion)
-        return motion | {name: value.xreplace(motion) for name, value in self.definitions.items()}
+        varying = {name: value.xreplace(motion) for name, value in self.definitions.items()}
+        return {**motion, **varying, **self.recalled}
 
     @cached_property
     def _coefficients(self) -> dict[Expr, Coefficient]:

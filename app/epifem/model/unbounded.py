@@ -18,6 +18,7 @@ from epifem.formulas.symbols import PHYSICAL, T
 from epifem.keys import Key, dotted
 from epifem.model.compartment import Compartment, Role
 from epifem.model.conditions import FixedValue, GivenOutflow
+from epifem.model.life_history.passage import Passage
 from epifem.model.model import Model
 from epifem.model.motion import Growth
 from epifem.model.terms import Reaction
@@ -62,7 +63,8 @@ def limit_of_growth(model: Model, points: Floats) -> Model:
     def left_to_itself(compartment: Compartment) -> Compartment:
         gain = model.explicit(compartment.rate) - rate * compartment.symbol
         reaction = Reaction(compartment.rate_key, compartment.name, None, gain)
-        return replace(compartment.mapped(model.explicit), terms=(reaction,))
+        waits = (term for term in compartment.terms if isinstance(term, Passage))
+        return replace(compartment.mapped(model.explicit), terms=(reaction, *waits))
 
     compartments = tuple(map(left_to_itself, model.compartments))
     return replace(model, compartments=compartments, motion=Growth(), definitions={}, boundaries=())

@@ -162,7 +162,7 @@ class NamedFiles:
         import shapely
 
         probes, domain = {}, self.sections.domain
-        is_line = domain is not None and domain.shape in ("interval", "semi_infinite")
+        is_line = domain is not None and domain.shape == "interval"
         for label, shapes in self.features(key, name).items():
             places = np.unique(shapely.get_coordinates(shapes), axis=0).tolist()
             about = f'names the layer "{name}", whose "{shown(label)}"'

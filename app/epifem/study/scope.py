@@ -10,6 +10,7 @@ from sympy import Expr, Symbol
 from epifem.ceilings import MAX_DEPTH, MAX_SEED, MAX_TERMS
 from epifem.errors import suggestion
 from epifem.formulas import functions as f
+from epifem.formulas.delays import Delayed
 from epifem.formulas.integrals import Nonlocal
 from epifem.formulas.late_times import value_at
 from epifem.formulas.noise import Noise
@@ -27,6 +28,7 @@ from epifem.formulas.symbols import FACTORS, PHYSICAL, REFERENCE, RHO, T
 from epifem.keys import Key
 from epifem.study.document import Document
 from epifem.study.inputs import Inputs
+from epifem.study.schema.class_keys import ByClassSection
 from epifem.study.schema.kinds_of_value import Written
 from epifem.study.schema.study_file import StudyFile
 
@@ -115,6 +117,7 @@ class Scope:
         try:
             value = parse(written, self) if isinstance(written, str) else f.number(written)
             self._check_noise(value)
+            self._check_delays(value)
             terms, depth = self._size(value)
             is_too_large = terms > MAX_TERMS or depth > MAX_DEPTH
         except FormulaError as problem:
@@ -149,7 +152,9 @@ class Scope:
         """Do the check of `restricted` on the `value` of a formula that has been read."""
         written_out = value.xreplace(self.definitions)
         used = [_SPELLINGS.get(s, str(s)) for s in written_out.free_symbols.intersection(forbidden)]
-        used += [f"{type(call).__name__.lower()}()" for call in written_out.atoms(Nonlocal)]
+        used += [
+            f"{type(call).__name__.lower()}()" for call in written_out.atoms(Nonlocal, Delayed)
+        ]
         if used:
             raise self.document.error(key, f'depends on "{min(used)}", but may only use {allowed}.')
 
@@ -194,6 +199,16 @@ class Scope:
             circle = [last, *others]
             raise self.document.error(("parameters", circle[-1]), _circular(circle)) from None
 
+    def _check_delays(self, value: Expr) -> None:
+        """Raise `FormulaError` unless each look back in a `value` is by a time that is given."""
+        for call in value.atoms(Delayed):
+            delay = call.args[1]
+            if not (self._is_constant(delay) and 0 < self._value(delay) < math.inf):
+                raise FormulaError(
+                    "gives delayed a time that is not a positive constant. Give one, as in "
+                    "delayed(I, 2)."
+                )
+
     def _check_noise(self, value: Expr) -> None:
         """Raise `FormulaError` unless each random field in a `value` has a length and a seed."""
         for call in value.atoms(Noise):
@@ -208,7 +223,7 @@ class Scope:
                 )
 
     def _is_constant(self, value: Expr) -> bool:
-        return value.free_symbols <= self.constants.keys() and not value.has(Nonlocal)
+        return value.free_symbols <= self.constants.keys() and not value.has(Nonlocal, Delayed)
 
     def _value(self, constant: Expr) -> float:
         used = {symbol: self.constants[symbol] for symbol in constant.free_symbols}
@@ -221,8 +236,9 @@ class Scope:
         if isinstance(written, float | str):
             value = self.formula(key, written)
         else:
+            assert not isinstance(written, ByClassSection)  # its classes have been written out
             value = self.inputs.parameter(key, written)
-        if value.has(Nonlocal) or not value.free_symbols.isdisjoint(self.state.values()):
+        if value.has(Nonlocal, Delayed) or not value.free_symbols.isdisjoint(self.state.values()):
             return value
         symbol = Symbol(name)
         if self._is_constant(value):

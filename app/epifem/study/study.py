@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from epifem.keys import Key, dotted
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.model.motion import DrivenGrowth, Growth
+from epifem.study.class_names import Families
+from epifem.study.classes.expansion import expanded
 from epifem.study.document import SCENARIOS, Document, read
 from epifem.study.domain import Domain, DomainFile, Interval, read_domain
 from epifem.study.equations import check_places, check_roads, confine, read_model
@@ -25,9 +27,10 @@ from epifem.study.held_data import COPIES
 from epifem.study.inputs import Inputs
 from epifem.study.roads import Road, read_roads
 from epifem.study.scenarios import check_scenarios, resolved_scenarios
-from epifem.study.schema.study_file import FORMAT, validate
+from epifem.study.schema.study_file import FORMAT
 from epifem.study.scope import Scope
 from epifem.study.settings import Output, Solver, Time, read_output, read_solver, read_time
+from epifem.study.stage_reader import check_life_history
 from epifem.study.start import Start, read_start
 
 
@@ -48,6 +51,7 @@ class Study:
     output: Output
     start: Start | None
     inputs: Inputs
+    families: Families
 
     def __repr__(self) -> str:
         return f"<Study {self.document.name}: {', '.join(self.model.names)}>"
@@ -93,10 +97,13 @@ def load(source: str | os.PathLike[str] | Mapping[str, Any]) -> Study:
 
 def from_document(document: Document) -> Study:
     """Validate a document, whose files and overrides are merged, and return its study."""
-    file = validate(document.content, document.error)
+    expansion = expanded(document)
+    document, file = expansion.document, expansion.file
     check_scenarios(document)
     scope = Scope(document, file)
+    scope.inputs.paths.update(expansion.paths)
     time, model = read_time(file, scope), read_model(file, scope)
+    model = replace(model, numbers=tuple(n for n in model.numbers if n not in expansion.derived))
     domain = read_domain(file.domain, scope) if file.domain else None
     study = Study(
         title=file.model.title,
@@ -109,6 +116,7 @@ def from_document(document: Document) -> Study:
         output=read_output(file, scope, time.end),
         start=read_start(file.start, scope) if file.start else None,
         inputs=scope.inputs,
+        families=expansion.families,
     )
     check_motion(model, formulas(study, Role.ALL))
     if study.output.front and not isinstance(model.motion, Growth):
@@ -118,6 +126,7 @@ def from_document(document: Document) -> Study:
             "by no one given factor. Remove it, and follow the spread at probes.",
         )
     check_places(model, {"integrals": study.output.integrals, "maps": study.output.maps})
+    check_life_history(model, list(formulas(study, Role.ALL)))
     for c in model.compartments:
         if study.start and c.name in study.start.changes:
             confine(model, ("start", "set", c.name), study.start.changes[c.name], c.road)
@@ -145,6 +154,12 @@ def formulas(study: Study, roles: Role) -> Iterator[tuple[Key, Expr]]:
         }
         for table, named in tables.items():
             yield from (((*table, name), formula) for name, formula in named.items())
+
+
+def output_formulas(study: Study) -> list[tuple[Key, Expr]]:
+    """List the integrals and the maps of a study, which are evaluated on its states, with keys."""
+    tables = {"integrals": study.output.integrals, "maps": study.output.maps}
+    return [(("output", kind, n), tables[kind][n]) for kind in tables for n in tables[kind]]
 
 
 def check_dimension(study: Study, dimension: int) -> None:
@@ -199,7 +214,7 @@ def _check_on_line(study: Study) -> None:
 def number(study: Study, written: str, source: str) -> float:
     """Evaluate a formula in a study's constant parameters, `written` after the flag `source`."""
     document = study.document.with_values({"parameters.bound_of_range": written}, source)
-    scope = Scope(document, validate(document.content, document.error))
+    scope = Scope(document, expanded(document).file)
     return scope.number(("parameters", "bound_of_range"), written)
 
 

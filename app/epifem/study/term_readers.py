@@ -15,6 +15,7 @@ from epifem.study.schema.equation_keys import Outflow
 from epifem.study.schema.study_file import StudyFile
 from epifem.study.scope import Scope
 from epifem.study.signal_readers import gradient_fluxes
+from epifem.study.stage_reader import read_passage
 
 # A reader yields the terms that the keys of one named compartment give, to it or to its partners.
 type TermReader = Callable[[str, StudyFile, Scope], Iterator[Term]]
@@ -108,6 +109,7 @@ TERM_READERS: tuple[TermReader, ...] = (
     gradient_fluxes,
     _conditions,
     _exchanges,
+    read_passage,
 )
 
 

@@ -38,7 +38,9 @@ def test_orbit_has_had_its_event_at_the_start(tmp_path):
 
 def test_single_event_belongs_to_the_new_run_and_a_later_change_is_warned_of():
     keys = {"initial": {"u": 1}, "start": {"from": "steady"}}
-    culled = epifem.run(study(STILL, events=[{"at": [0.5], "set": {"u": "u/2"}}], **keys))
+    culled = epifem.run(
+        study({"u": {"diffusion": 1}}, events=[{"at": [0.5], "set": {"u": "u/2"}}], **keys)
+    )
     assert culled.history.totals["u"][[0, -1]] == pytest.approx([1, 0.5]) and not culled.warnings
     later = epifem.run(study({"u": {"rate": "where(t > 5, 0.2, 1) - u"}}, **keys))
     assert "compartments.u.rate has had its full effect" in later.warnings[0]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from epifem.analyses.branches.confirmation import (
+    Landmarks,
     confirmed_diagram,
     quantities_of,
     refined_landmarks,
@@ -24,6 +25,8 @@ from epifem.analyses.products import Columns, Fields, fields_of
 from epifem.analyses.result import FieldsResult
 from epifem.errors import StudyError
 from epifem.model.regime import frozen_warnings
+from epifem.refinement.accuracy import Refined
+from epifem.refinement.delay_error import repeat_with_delays
 from epifem.refinement.problem import Problem
 from epifem.study.study import require_compartments
 
@@ -80,9 +83,15 @@ def branch(problem: Problem, key: str, between: tuple[float, float]) -> BranchRe
     The key is a parameter's name or a dotted key of the study. Collective.
     """
     began = time.perf_counter()
-    values = _checked_range(problem, key, between)
-    diagram, doubts = confirmed_diagram(values)
-    refined = refined_landmarks(diagram)
+    diagrams: dict[int, tuple[Diagram, tuple[str, ...]]] = {}  # by the panels of any delays
+
+    def landmarks(posed: Problem) -> Refined[Landmarks]:
+        diagrams[posed.panels] = confirmed_diagram(_checked_range(posed, key, between))
+        return refined_landmarks(diagrams[posed.panels][0])
+
+    refined = repeat_with_delays(problem, landmarks)
+    diagram, doubts = diagrams[refined.resolution.panels]
+    values = diagram.family.values
     accurate = refined.outcome.found
     persistence = {
         threshold: persistence_beyond(threshold, diagram, accurate)

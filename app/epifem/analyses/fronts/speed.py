@@ -19,8 +19,9 @@ from epifem.analyses.fronts.least_speed import LinearFront
 from epifem.analyses.fronts.nonlinear.large_outbreaks import may_be_pushed
 from epifem.analyses.fronts.speed_result import NONLINEAR_FIELDS, SpeedResult
 from epifem.analyses.fronts.spread import Spread, growth_at, linear_fronts
-from epifem.analyses.fronts.strips import is_rectangle
+from epifem.analyses.fronts.strips import TRACK_INSTEAD, is_rectangle
 from epifem.analyses.fronts.uniformity import require_uniform
+from epifem.analyses.long_run.delay_limits import refuse_delayed_loss, refuse_memory
 from epifem.analyses.long_run.hosts import NO_VERDICT
 from epifem.analyses.long_run.marking import Samples, check_marking, infected_rows
 from epifem.analyses.products import tables_among
@@ -29,6 +30,7 @@ from epifem.model.motion import Growth
 from epifem.model.regime import frozen_warnings
 from epifem.parallel import on_root
 from epifem.refinement.accuracy import Refined
+from epifem.refinement.delay_error import repeat_with_delays
 from epifem.refinement.problem import Problem
 from epifem.study.study import require_compartments
 
@@ -59,13 +61,18 @@ def speed(
         alone = _without_edge(problem.alone())
         require_compartments(alone.study)
         infected_rows(alone.study.model)  # refuses a model that has none
+        if nonlinear or profile or wave_speed is not None or problem.study.model.range:
+            question = "--nonlinear, --profile and the speed of a range's edge"
+            refuse_memory(alone.study.model, question, TRACK_INSTEAD)
         if problem.study.model.range:
             from epifem.analyses.fronts.with_edge import check_edge  # imports SciPy's integrators
 
             check_edge(problem.study, nonlinear=nonlinear, wave_speed=wave_speed)
         notes = alone.data_notes
         front_problem = _checked_front_problem(alone)
-        refined = linear_fronts(front_problem)
+        refined = repeat_with_delays(alone, lambda posed: linear_fronts(FrontProblem.of(posed)))
+        if refined.resolution.panels != alone.panels:
+            front_problem = FrontProblem.of(replace(alone, panels=refined.resolution.panels))
         result = _result(front_problem, refined, notes)
         if with_curve:
             result = additions.with_curve(result, front_problem, refined.outcome)
@@ -111,7 +118,9 @@ def _checked_front_problem(problem: Problem) -> FrontProblem:
         raise study.document.error(key, "needs a [domain] to lie on. Add one.")
     front_problem = FrontProblem.of(problem)
     times = front_problem.regime.times
-    check_marking(Samples(front_problem.model, problem.lattice, times))
+    samples = Samples(front_problem.model, problem.lattice, times)
+    check_marking(samples)
+    refuse_delayed_loss(samples)
     require_uniform(front_problem, (*times, 0.0), axis=0)
     return front_problem
 
@@ -186,7 +195,8 @@ def _group_warnings(spread: Spread) -> tuple[str, ...]:
     growing = [group for group in groups if growth_at(spread.dispersions, 0.0, group) > 0]
     if len(growing) < 2:
         return ()
-    leading = ", ".join(name for group in spread.fronts[0].groups for name in group.names)
+    shown = {c.name for c in spread.dispersions[-1].section.study.model.infected if not c.is_hidden}
+    leading = ", ".join(n for group in spread.fronts[0].groups for n in group.names if n in shown)
     return (
         f"The infected form groups that grow on their own. The fastest front is that of {leading}.",
     )

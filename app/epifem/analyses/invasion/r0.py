@@ -7,6 +7,7 @@ asks the `LongRun` for the threshold. The mesh is refined until those numbers ar
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -15,6 +16,7 @@ import numpy as np
 
 from epifem.analyses.invasion.sensitivity import Baseline, sensitivity
 from epifem.analyses.long_run.conserved import conserved_sums
+from epifem.analyses.long_run.delay_limits import refuse_delayed_loss
 from epifem.analyses.long_run.disease_free import DiseaseFree, disease_free_state, left_out_warnings
 from epifem.analyses.long_run.hosts import NO_VERDICT, instability_warnings
 from epifem.analyses.long_run.looseness import with_looseness
@@ -30,12 +32,14 @@ from epifem.fem.invasion import Invasion
 from epifem.model.regime import frozen_warnings
 from epifem.model.unbounded import dilution_rate, far_field_warnings
 from epifem.parallel import anywhere, largest
-from epifem.refinement.accuracy import Refined, refine
+from epifem.refinement.accuracy import Refined
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.quantities import QuantitiesOfInterest
 from epifem.solvers.spectra.principal import normalised
+from epifem.study.class_names import Families, with_sums
 from epifem.study.study import Study, require_compartments
 
 LEVERAGE = "R0 leverage"  # the name of the field that maps where transmission matters
@@ -163,10 +167,15 @@ def invade(problem: Problem, up_to: UpTo) -> Refined[R0Outcome]:
     """Check the model of a `problem`, and solve as far as `up_to` to its accuracy. Collective."""
     require_compartments(problem.study)
     infected_rows(problem.study.model)  # which refuses a model that has none
-    samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
-    check_marking(samples)
-    solve = partial(_solve, problem, samples, up_to=up_to)
-    refined = refine(problem, solve, _sharpened)
+
+    def solver(posed: Problem) -> Callable[[Resolution], R0Outcome]:
+        samples = Samples(posed.model, posed.meshes.points, posed.regime.times)
+        if posed is problem:
+            check_marking(samples)
+            refuse_delayed_loss(samples)
+        return partial(_solve, posed, samples, up_to=up_to)
+
+    refined = refine_with_delays(problem, solver, _sharpened)
     threshold, state = refined.outcome.threshold, refined.outcome.state
     rate_error = threshold.solver_error + state.looseness * threshold.removal
     return with_looseness(refined, _relative(threshold, rate_error), problem.study.solver.goal)
@@ -206,7 +215,7 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution, up_to: Up
                 require_usable(system, t, system.amounts(t, state.at(t)), invasion.rows)
         long_run = long_run_of(problem, system, tolerance)
         threshold = long_run.threshold(invasion, state.at, with_r0)
-        values, roads = _nodal_values(invasion, threshold, state, regime.t)
+        values, roads = _nodal_values(invasion, threshold, state, regime.t, problem.study.families)
 
         warnings: tuple[str, ...] = ()
         if resolution.is_candidate:
@@ -237,20 +246,27 @@ def _solve(problem: Problem, samples: Samples, resolution: Resolution, up_to: Up
 
 
 def _nodal_values(
-    invasion: Invasion, threshold: Threshold, state: DiseaseFree, t: float
+    invasion: Invasion, threshold: Threshold, state: DiseaseFree, t: float, families: Families
 ) -> tuple[dict[str, Floats], dict[str, str | None]]:
     """Return by name the densities of the mode and of the hosts, and the road that each is on."""
     system, model = invasion.system, invasion.system.model
-    names = [model.names[row] for row in invasion.rows]
+    is_shown = ~system.is_hidden[invasion.rows]
+    names = [c.name for c in model.infected if not c.is_hidden]
     hosts = state.at(t)
     mode = threshold.mode.reshape(invasion.is_fixed.shape) / system.volumes(t, hosts)[invasion.rows]
-    values = dict(zip(names, normalised(mode, system.comm), strict=True))
+    values = with_sums(
+        dict(zip(names, normalised(mode[is_shown], system.comm), strict=True)), families
+    )
     roads = {c.name: c.road for c in model.compartments}
-    for compartment, density in zip(model.compartments, hosts, strict=True):
-        if compartment.name in state.known and not (compartment.infected or compartment.is_hidden):
-            label = f"{compartment.name} (disease-free)"
-            values[label] = density
-            roads[label] = compartment.road
+    roads |= {family: roads[members[0]] for family, members in families.items()}
+    known = {
+        c.name: density
+        for c, density in zip(model.compartments, hosts, strict=True)
+        if c.name in state.known and not (c.infected or c.is_hidden)
+    }
+    for name, density in with_sums(known, families).items():
+        label = f"{name} (disease-free)"
+        values[label], roads[label] = density, roads[name]
     return values, roads
 
 
@@ -286,7 +302,9 @@ def _threshold_warnings(invasion: Invasion, threshold: Threshold, with_r0: bool)
         warnings.append("`new_infections` is negative in places, so R0 may not be a threshold.")
     # If nobody moves, each place has a mode of its own, and a mixture of those may have any signs.
     moves = any(compartment.movement for compartment in invasion.system.model.infected)
-    if (moves or len(invasion.rows) > 1) and anywhere(comm, threshold.mode < -_NEGATIVE_MODE):
+    is_shown = ~invasion.system.is_hidden[invasion.rows]
+    mode = normalised(threshold.mode.reshape(invasion.is_fixed.shape)[is_shown], comm)
+    if (moves or len(invasion.rows) > 1) and anywhere(comm, mode < -_NEGATIVE_MODE):
         warnings.append(
             "The mode changes sign. The mesh may be too coarse, or an infected compartment "
             "removes another, and R0 may then not be a threshold."

@@ -14,6 +14,7 @@ from functools import cache
 import numpy as np
 
 from epifem.analyses.invasion.critical import CriticalResult, ordered
+from epifem.analyses.long_run.delay_limits import refuse_memory
 from epifem.analyses.long_run.marking import infected_rows
 from epifem.analyses.ranges.fate import Fate, fate_of
 from epifem.errors import NumericalError, StudyError
@@ -77,6 +78,7 @@ def _require_pushed_edge(problem: Problem) -> None:
         raise study.document.error(
             ("range",), "needs `mu` for --of spreading, which follows an edge that is pushed."
         )
+    refuse_memory(study.model, "--of spreading", "Try some values with `epifem sweep --of run`.")
     if problem.at is not None:
         raise StudyError("--of spreading follows each run to its end. Remove --at.")
     infected_rows(study.model)  # which refuses a model that has none

@@ -7,12 +7,11 @@ which has the same eigenvalues and whose mode φ is the pattern of the infected.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from petsc4py import PETSc
 
+from epifem.analyses.long_run.invasion_matrices import assembled_matrices, with_cheapest_matrices
 from epifem.analyses.long_run.outbreak import (
     DensitiesAt,
     FirstOrder,
@@ -67,7 +66,7 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
         guesses[slot] = pair.mode
         return pair
 
-    with _matrices(invasion) as (matrix, f, identity):
+    def threshold(matrix: SplitMatrix, f: SplitMatrix, identity: SplitMatrix) -> Threshold:
         growth = solve("growth", matrix, identity, growth_bound + margin, scale)
         error = rounding_rate(invasion, growth.mode)
 
@@ -84,8 +83,10 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
 
         matrix.scale(-1.0)  # which leaves V
         generation = solve("r0", f, matrix, math.inf, _SMALL_R0)
-    r0 = max(generation.value, 0.0)
-    return Threshold(r0, growth.value, removal, generation.mode, has_new, error)
+        r0 = max(generation.value, 0.0)
+        return Threshold(r0, growth.value, removal, generation.mode, has_new, error)
+
+    return with_cheapest_matrices(invasion, threshold)
 
 
 def mean_eigenpair(
@@ -97,7 +98,7 @@ def mean_eigenpair(
     """
     bounds = []
     move_to(times[0])
-    with _matrices(invasion) as (mean, _, identity):
+    with assembled_matrices(invasion) as (mean, _, identity):
         mean.scale(0.0)
         for t in times:
             move_to(t)
@@ -139,27 +140,10 @@ def rayleigh_quotient(system: System, t: float, hosts: DensitiesAt, mode: Floats
 
 def _next_generation_mode(invasion: Invasion) -> Floats:
     """Return the principal mode of F φ = R0 V φ, for an invasion whose R0 is above zero."""
-    with _matrices(invasion) as (matrix, f, _):
+
+    def mode(matrix: SplitMatrix, f: SplitMatrix, _: SplitMatrix) -> Floats:
         matrix.scale(-1.0)
         matrix.axpy(1.0, f)  # which leaves V
         return principal_eigenpair(f, matrix, math.inf, ~invasion.is_fixed.ravel(), _SMALL_R0).mode
 
-
-@contextmanager
-def _matrices(invasion: Invasion) -> Iterator[tuple[SplitMatrix, SplitMatrix, SplitMatrix]]:
-    """Yield F − V, F, and the identity on the free unknowns, which may all be overwritten."""
-    whole = SplitMatrix.of(invasion.whole)
-    part = invasion.part.assemble()
-    # All get one pattern: PETSc 3.25 crashes in factorising a sum of two different ones.
-    pattern = whole.assembled
-    f = pattern.duplicate(copy=False)
-    identity = pattern.duplicate(copy=False)
-    diagonal = pattern.createVecLeft()
-    f.axpy(1.0, part, PETSc.Mat.Structure.SUBSET)
-    diagonal.array_w[:] = ~invasion.is_fixed.ravel()
-    identity.setDiagonal(diagonal)
-    try:
-        yield whole, SplitMatrix(f), SplitMatrix(identity)
-    finally:
-        for resource in (pattern, part, f, identity, diagonal):
-            resource.destroy()
+    return with_cheapest_matrices(invasion, mode)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,7 +28,7 @@ from epifem.fem.faults import require_usable
 from epifem.fem.system import System
 from epifem.model.model import Model
 from epifem.model.regime import frozen_warnings
-from epifem.refinement.accuracy import refine
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import sharpened, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -36,6 +37,7 @@ from epifem.refinement.watching.watch import Watch
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.search import Equations, NoEquilibrium
 from epifem.solvers.equilibria.settle import run_between
+from epifem.study.class_names import with_sums
 from epifem.study.study import require_compartments
 
 # A compartment's residual is relative to at least this many times its noise, and this share of its
@@ -111,7 +113,12 @@ def steady(problem: Problem, disease_free: bool = False) -> SteadyResult:
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
     sums = conserved_sums(samples)
-    refined = refine(problem, partial(_solve, problem, sums, disease_free=disease_free), _sharpened)
+
+    def solver(posed: Problem) -> Callable[[Resolution], _SteadyOutcome]:
+        kept = sums if posed is problem else conserved_sums(replace(samples, model=posed.model))
+        return partial(_solve, posed, kept, disease_free=disease_free)
+
+    refined = refine_with_delays(problem, solver, _sharpened)
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result
 
@@ -303,6 +310,7 @@ def _measured(
     if mean_totals is not None:
         mean_totals = mean_totals[system.is_population]
         named_means = dict(zip(problem.study.model.names, mean_totals.tolist(), strict=True))
+        named_means = with_sums(named_means, problem.study.families)
         values = np.append(values, mean_totals)
         floors = np.append(floors, floors[: len(mean_totals)])  # the totals come first
     result = SteadyResult(

@@ -8,6 +8,7 @@ import numpy as np
 from epifem.analyses.gauges import Snapshot
 from epifem.analyses.products import Columns
 from epifem.arrays import TINY, Floats
+from epifem.study.class_names import with_sums
 from epifem.study.study import Study
 
 type ByRegion = dict[str, dict[str, dict[str, float]]]
@@ -41,7 +42,8 @@ def unsettled_regions(study: Study, fine: Floats | None, coarse: Floats | None) 
     if changes.max() <= _UNSETTLED:
         return ()
     region, column = np.unravel_index(changes.argmax(), changes.shape)
-    name = (*study.model.names, *study.output.integrals)[column]
+    totals = with_sums(dict.fromkeys(study.model.names, 0.0), study.families)
+    name = (*totals, *study.output.integrals)[column]
     return (
         f"The regions are less accurate than `error`: {name} in "
         f"{study.output.regions.names[region]} changed by {changes.max():.0%} with the last "

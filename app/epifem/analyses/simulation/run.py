@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from epifem.analyses.simulation.watcher import Findings, Solve
 from epifem.arrays import Floats
 from epifem.errors import NumericalError
 from epifem.fem.space.space import Space
-from epifem.refinement.accuracy import refine
+from epifem.refinement.delay_error import refine_with_delays
 from epifem.refinement.extrapolation import partner_of, sharpened_quantities
 from epifem.refinement.meshes import Resolution
 from epifem.refinement.problem import Problem
@@ -151,12 +152,18 @@ def _refined_run(
     problem: Problem, observers: Sequence[Observer], checkpoints: Checkpoints, follows_troughs: bool
 ) -> RunResult:
     """Make the solves that the accuracy needs, and return the result with its error. Collective."""
-    simulate = _Simulations(problem, observers, checkpoints)
     tried: list[Resolution] = []
     regions_by_level: dict[int, Floats | None] = {}
 
-    def solve(resolution: Resolution) -> _RunOutcome:
-        resolution = replace(resolution, follows_troughs=follows_troughs)
+    @cache
+    def simulations(panels: int) -> _Simulations:
+        return _Simulations(problem.with_panels(panels), observers, checkpoints)
+
+    def simulate(resolution: Resolution, is_shown: bool) -> _RunOutcome:
+        return simulations(resolution.panels)(resolution, is_shown)
+
+    def solve(panels: int, resolution: Resolution) -> _RunOutcome:
+        resolution = replace(resolution, follows_troughs=follows_troughs, panels=panels)
         tried.append(resolution)
         # A resumed run meets its earlier candidates again. They must not take the outputs back.
         was_superseded = resolution in checkpoints and resolution != checkpoints.shown
@@ -165,7 +172,7 @@ def _refined_run(
         return outcome
 
     try:
-        refined = refine(problem, solve)
+        refined = refine_with_delays(problem, lambda posed: partial(solve, posed.panels))
     except NumericalError:
         if checkpoints.keeps and tried and tried[-1] != checkpoints.shown:
             # The solve that failed made no outputs. Show one, for the user to see what leads there.

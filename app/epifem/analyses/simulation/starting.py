@@ -12,6 +12,7 @@ import numpy as np
 from sympy import Expr, S
 
 from epifem.analyses.frames import gathered_series
+from epifem.analyses.long_run.delay_limits import require_no_past
 from epifem.analyses.long_run.steady import steady
 from epifem.analyses.products import fields_among
 from epifem.analyses.simulation.earlier_state import EarlierState, state_in_folder
@@ -46,6 +47,9 @@ def beginning(problem: Problem, given: EarlierState | None = None) -> Beginning:
     """Find the state that [start] names, unless it is `given`. Collective."""
     study, dimension = problem.study, problem.bounds.shape[1]
     assert study.start
+    require_no_past(
+        study.model, KEY, is_disease_free=not given and study.start.origin == DISEASE_FREE
+    )
     error = 0.0
     warnings: list[str] = []
     if not (given or isinstance(study.start.origin, Path)):
@@ -55,7 +59,7 @@ def beginning(problem: Problem, given: EarlierState | None = None) -> Beginning:
         model = _starting_from(study, earlier, dimension)
     if earlier.is_orbit:
         model = replace(model, schedules=tuple(map(_after_start, model.schedules)))
-    if lost := [name for name in earlier.compartments if name not in model.names]:
+    if lost := [n for n in earlier.compartments if n not in (*model.names, *study.families)]:
         warnings.append(f"The start has {', '.join(lost)}, which this study lacks and leaves out.")
     started = Problem(replace(study, model=model), problem.comm, starts=problem.starts)
     return Beginning(started, error, tuple(warnings))

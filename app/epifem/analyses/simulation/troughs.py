@@ -62,7 +62,7 @@ class Troughs(LostDigits):
         if matters.any():
             if stepper.follower is None:
                 raise TroughMatters
-            self.spoiler = self._warning(system.model.names[matters.argmax()], step.t)
+            self.spoiler = self._warning(system.model.labels[matters.argmax()], step.t)
 
     def pass_events(self, t: float, before: Floats) -> None:
         super().pass_events(t, before)

@@ -27,6 +27,8 @@ def encode_resolution(resolution: Resolution) -> dict[str, Any]:
     }
     if resolution.follows_troughs:
         stored["follows_troughs"] = True
+    if resolution.panels > 1:
+        stored["panels"] = resolution.panels
     return stored
 
 
@@ -39,6 +41,7 @@ def decode_resolution(stored: Mapping[str, Any]) -> Resolution:
         parts=stored["parts"],
         is_candidate=stored["is_candidate"],
         follows_troughs=stored.get("follows_troughs", False),
+        panels=stored.get("panels", 1),
     )
 
 

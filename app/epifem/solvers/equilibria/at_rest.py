@@ -217,7 +217,7 @@ class SteadyEquations:
         reactions = np.zeros((len(nodes), count, count))
         entries = zip(jacobian.blocks.entries, jacobian.blocks.values, strict=True)
         for (row, column), values in entries:
-            if not self.system.is_hidden[row]:  # the land has no waves
+            if not self.system.is_land[row]:  # the land has no waves
                 reactions[:, row, column] = values[nodes]
         transports = np.eye(count) * jacobian.sparse_diagonal().T[nodes, None]
         compartments = self.system.model.compartments

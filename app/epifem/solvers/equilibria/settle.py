@@ -106,5 +106,5 @@ def _wait_for_rest(stepper: Stepper, freeze: float, frozen_at: float) -> Floats:
         wait *= _WAIT_GROWTH
     is_growing = is_moving & (peaks > _GROWN * first_sizes)
     if is_growing.any():
-        raise NoEquilibrium(f"{system.model.names[np.argmax(is_growing)]} grows without bound")
-    raise NoEquilibrium(f"{system.model.names[np.argmax(is_moving)]} did not come to rest")
+        raise NoEquilibrium(f"{system.model.labels[np.argmax(is_growing)]} grows without bound")
+    raise NoEquilibrium(f"{system.model.labels[np.argmax(is_moving)]} did not come to rest")

@@ -65,7 +65,7 @@ def _fastest_change(system: System, t: float, amounts: Floats) -> str:
         row, node = np.unravel_index(np.nan_to_num(change).argmax(), change.shape)
         value = densities[row, node]
         place = system.place(t, system.space.points[node])
-        words = f"where {system.model.names[row]} is {abs(value):.3g} in size at {place}"
+        words = f"where {system.model.labels[row]} is {abs(value):.3g} in size at {place}"
         candidate = (float(np.nan_to_num(change[row, node])), words)
     _, words = max(system.comm.allgather(candidate))
     return str(words)

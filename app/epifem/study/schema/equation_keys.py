@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from epifem.study.schema.class_keys import Over
 from epifem.study.schema.kinds_of_value import (
     Formula,
     StudySection,
@@ -43,6 +44,19 @@ class CompartmentSection(StudySection):
     )
     disease_free: Formula | None = Field(
         default=None, description="Its density with no disease, in place of the computed one."
+    )
+    duration: Formula | None = Field(
+        default=None, description="The time after which its members leave it, as a constant."
+    )
+    then: str | None = Field(
+        default=None, description="The compartment that they go to. By default they are gone."
+    )
+    stages: Formula | None = Field(
+        default=None,
+        description="The shape of an Erlang wait whose mean is `duration`. By default it is exact.",
+    )
+    over: Over | None = Field(
+        default=None, description="The index, or the indices, over whose classes it runs."
     )
     on: str | None = Field(default=None, description="The road that it lives on.")
     exchange: dict[str, Formula] = Field(
