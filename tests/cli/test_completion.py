@@ -10,7 +10,7 @@ from cases import command
     [
         ("epifem cri", ["critical"]),
         ("epifem r0 sir --sens", ["--sensitivity"]),
-        ("epifem run sei", ["seir", "seine.toml"]),
+        ("epifem run sei", ["seir", "seir_ages", "seine.toml"]),
     ],
 )
 def test_bash_completes_commands_flags_and_studies(typed, offered, tmp_path):

@@ -1,5 +1,6 @@
 """The schema for editors accepts what epifem accepts, and catches slips."""
 
+import json
 import tomllib
 
 import pytest
@@ -18,7 +19,12 @@ SHIPPED = sorted(
 def accepts():
     schema = epifem.schema().schema
     jsonschema.Draft7Validator.check_schema(schema)
-    return lambda text: jsonschema.Draft7Validator(schema).is_valid(tomllib.loads(text))
+
+    def is_valid(text):
+        as_json = json.dumps(tomllib.loads(text), default=str)  # which has dates as text
+        return jsonschema.Draft7Validator(schema).is_valid(json.loads(as_json))
+
+    return is_valid
 
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
