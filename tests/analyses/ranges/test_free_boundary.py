@@ -85,7 +85,7 @@ def test_boundary_value_that_a_retreat_leaves_behind_is_warned_of():
 
 @pytest.mark.slow
 def test_threshold_of_spreading_warns_of_a_wall_and_gives_up_on_a_lasting_population():
-    cramped = du_lin(land={"shape": "interval", "x": [0, 1.15]}, **{"solver.accuracy": 0.01})
+    cramped = du_lin(land={"shape": "interval", "x": [0, 1.08]}, **{"solver.accuracy": 0.01})
     result = epifem.critical(cramped, "mu", (0.01, 3), of="spreading")
     assert "reached the right side" in result.warnings[-1]
     allee = {"rate": "20*u^2*(1 - u) - 0.1*u", "new_infections": "20*u^2*(1 - u)"}
