@@ -1,7 +1,8 @@
 """What 169 regions add to a run on Connecticut, and how long a seasonal dengue model takes there.
 
-Run it as `./launch python benchmarks/field_work.py DATA [FOLDER]`. DATA has the outlines and the
-highways that docs/connecticut.md names. The weather and the people are made up. With a FOLDER, the
+Run it as `./launch python benchmarks/field_work.py DATA [FOLDER]`. DATA is a folder that holds
+outlines/connecticut.geojson, outlines/connecticut_towns.geojson and
+lines/connecticut_highways.geojson. The weather and the people are made up. With a FOLDER, the
 dengue study and its files are kept there.
 """
 
