@@ -18,3 +18,8 @@ def read_only[A: NDArray[Any]](array: A) -> A:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def finite_or_zero(values: Floats) -> Floats:
+    """Return some `values`, with zero for each that is not finite."""
+    return np.where(np.isfinite(values), values, 0.0)

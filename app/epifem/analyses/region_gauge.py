@@ -125,7 +125,7 @@ class RegionGauge:
 
 
 def _moments_of_conditions(system: System, regions: Regions, road: str | None) -> csr_array:
-    """Do as `_moments_on` does, for regions that are given by conditions at t = 0."""
+    """Integrate each basis function (columns) over where each condition (rows) holds at t = 0."""
     space, model = system.space, system.model
     if model.motion.unknowns:
         model = model.at_rest()

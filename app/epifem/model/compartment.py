@@ -126,6 +126,11 @@ class Compartment:
         return Add(*(term.diffusivity for term in self.movement))
 
     @property
+    def follows_signal(self) -> bool:
+        """Whether it has taxis or cross-diffusion, and so moves along another gradient."""
+        return any(term.follows_signal for term in self.movement)
+
+    @property
     def squared_speed(self) -> Expr:
         """The square of the speed at which its movement carries it in one direction."""
         directed = (term for term in self.movement if term.has_direction)

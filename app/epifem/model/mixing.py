@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 from sympy import Expr
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, finite_or_zero
 from epifem.formulas import functions as f
 from epifem.formulas.symbols import RHO
 from epifem.model.compartment import Compartment
@@ -48,7 +48,7 @@ def diffusion_ceiling(model: Model, regime: Regime, points: Floats, length: floa
             values = np.array([coefficient.at(t, points) for t in regime.times])
         else:
             values = coefficient.at(regime.times[0], points)
-        fastest = max(fastest, _finite(values).max())
+        fastest = max(fastest, finite_or_zero(values).max())
     if fastest == 0:
         return None
     ceiling = 0.0
@@ -79,7 +79,7 @@ def _limitable(model: Model, compartment: Compartment) -> list[Diffusion]:
     """List the diffusion of a compartment that has a well-mixed limit, and no density in it."""
     if any(isinstance(condition, FixedValue) for condition in compartment.conditions):
         return []
-    if any(term.follows_signal for term in compartment.movement):  # which may be as strong
+    if compartment.follows_signal:  # which may be as strong
         return []
     terms = (term for term in compartment.movement if isinstance(term, Diffusion))
     return [term for term in terms if not term.coefficient.has(*model.state)]
@@ -101,7 +101,7 @@ def _typical_rates(model: Model, regime: Regime, points: Floats, length: float) 
             coefficient.at(t, points, start | {compartment.symbol: density + steps * step})
             for steps in (1, 2)
         )
-        return float(np.abs(_finite(high) - _finite(low)).mean() / step)
+        return float(np.abs(finite_or_zero(high) - finite_or_zero(low)).mean() / step)
 
     def is_on_edge(term: Term, compartment: Compartment) -> bool:
         return isinstance(term, Condition) or term.road != compartment.road
@@ -116,9 +116,4 @@ def _typical_rates(model: Model, regime: Regime, points: Floats, length: float) 
                     yield slope / physical_length if is_on_edge(term, c) else slope
                 elif term.has_direction:
                     speeds = (model.coefficient(v).at(t, points, start) for v in term.formulas())
-                    yield sum(np.abs(_finite(v)).mean() for v in speeds) / physical_length
-
-
-def _finite(values: Floats) -> Floats:
-    """Return some values with zero for each that is not finite, which other checks report."""
-    return np.where(np.isfinite(values), values, 0.0)
+                    yield sum(np.abs(finite_or_zero(v)).mean() for v in speeds) / physical_length

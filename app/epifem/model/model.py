@@ -167,6 +167,12 @@ class Model:
                     ("boundary", name), f"is not a part of this habitat's boundary. {hint}"
                 )
 
+    def constant_value(self, formula: Expr) -> float | None:
+        """Return the value of a formula in the constant parameters, or None if it varies."""
+        coefficient = self.coefficient(formula)
+        is_constant = coefficient.expression.free_symbols <= self.constants.keys()
+        return coefficient.value(0.0) if is_constant else None
+
     def road_of(self, formula: Expr) -> str | None:
         """Return the road whose compartments a formula uses, to which it is then confined."""
         used = formula.free_symbols

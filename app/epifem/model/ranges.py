@@ -1,11 +1,13 @@
 """A range: the part of the land that some compartments occupy, and the law that moves its edge."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sympy import Expr
 
+from epifem.formulas.functions import Where
 from epifem.keys import Key
+from epifem.model.compartment import Compartment
 
 
 @dataclass(frozen=True)
@@ -29,3 +31,9 @@ class Range:
     def key(self) -> Key:
         """Where the law of its edge stands in the study file."""
         return ("range", "mu" if self.speed is None else "speed")
+
+    def starting_inside(self, compartment: Compartment) -> Compartment:
+        """Return a `compartment` that, if it is confined, starts at zero outside the range."""
+        if self.initial is None or compartment.name not in self.confined:
+            return compartment
+        return replace(compartment, initial=Where(self.initial, compartment.initial, 0))

@@ -57,7 +57,8 @@ def limit_of_growth(model: Model, points: Floats) -> Model:
             f"keeps rising, R0 has none. {_FREEZE}",
         )
     for compartment in model.compartments:
-        _require_no_inflow(model, compartment, points)
+        if compartment.infected:
+            _require_no_inflow(model, compartment, points)
         _require_fading_movement(model, compartment, points)
 
     def left_to_itself(compartment: Compartment) -> Compartment:
@@ -96,7 +97,7 @@ def _key_if_physical(model: Model, compartment: Compartment) -> Key | None:
 
 def _require_no_inflow(model: Model, compartment: Compartment, points: Floats) -> None:
     """Refuse a boundary that ever lets in some of a `compartment` of infected."""
-    for condition in compartment.conditions if compartment.infected else ():
+    for condition in compartment.conditions:
         if isinstance(condition, FixedValue | GivenOutflow):
             is_fixed = isinstance(condition, FixedValue)
             (formula,) = condition.formulas()

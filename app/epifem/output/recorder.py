@@ -100,9 +100,9 @@ class Recorder:
         study = self._folder.study
         columns = by_interval(study, snapshots)
         rows = [dict(zip(columns, cells, strict=True)) for cells in rows_of(columns)]
-        dates = {s.t: date_cell(study, s.t).get("date") for s in snapshots}
         if not study.time.calendar.start:
             return rows
+        dates = {s.t: date_cell(study, s.t)["date"] for s in snapshots}
         return [
             row | {"start_date": dates[row["start"]], "date": dates[row["end"]]} for row in rows
         ]

@@ -4,11 +4,8 @@ from dataclasses import replace
 
 from sympy import Expr, S
 
-from epifem.formulas import functions as f
-from epifem.formulas.lookups import Patchy
 from epifem.formulas.symbols import PHYSICAL, REFERENCE, T
 from epifem.model.absorbing_layer import diffusivity_within
-from epifem.model.compartment import Compartment
 from epifem.model.model import Model
 from epifem.model.ranges import Range
 from epifem.study.schema.habitat_keys import RangeSection
@@ -39,14 +36,9 @@ def with_range(model: Model, file: StudyFile, scope: Scope) -> Model:
     mu = {name: _read_mu(name, section, model, scope) for name in section.mu}
     confined = _read_confined(section, model, scope)
 
-    def starting_inside(c: Compartment) -> Compartment:
-        if initial is None or c.name not in confined:
-            return c
-        return replace(c, initial=f.Where(initial, c.initial, 0))
-
     edge = Range(initial, mu, speed, confined)
     _require_diffusion_at_edge(model, edge)
-    compartments = tuple(map(starting_inside, model.compartments))
+    compartments = tuple(map(edge.starting_inside, model.compartments))
     return replace(model, compartments=compartments, range=edge)
 
 
@@ -60,9 +52,7 @@ def _read_initial(section: RangeSection, model: Model, scope: Scope) -> Expr | N
         raise scope.document.error(
             key, 'does not depend on the position. Give a condition, such as "abs(x) < 1".'
         )
-    if not (f.is_condition(written_out) or written_out.has(Patchy, f.Comparison)):
-        raise scope.document.error(key, 'is not a condition. Compare it, as in "abs(x) - 1 < 0".')
-    return f.truth(written_out)
+    return scope.condition(key, written_out, "abs(x) - 1 < 0")
 
 
 def _read_mu(name: str, section: RangeSection, model: Model, scope: Scope) -> Expr:
@@ -80,9 +70,7 @@ def _read_mu(name: str, section: RangeSection, model: Model, scope: Scope) -> Ex
 def _require_diffusion_at_edge(model: Model, edge: Range) -> None:
     """Refuse one who pushes the `edge`, but does not diffuse where the confined are zero."""
     for compartment in (c for c in model.compartments if c.name in edge.mu):
-        diffusion = model.coefficient(diffusivity_within(compartment, edge, S.Zero))
-        is_constant = diffusion.expression.free_symbols <= model.constants.keys()
-        if is_constant and diffusion.value(0.0) == 0:
+        if model.constant_value(diffusivity_within(compartment, edge, S.Zero)) == 0:
             raise model.origin.error(
                 ("range", "mu", compartment.name),
                 "does not diffuse at the edge, and so cannot push it. Give it a `diffusion` that "

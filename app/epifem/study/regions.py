@@ -7,8 +7,6 @@ from typing import Any
 from sympy import Expr
 
 from epifem.ceilings import MAX_CONDITIONS, MAX_REGION_ROWS, MAX_REGIONS
-from epifem.formulas import functions as f
-from epifem.formulas.lookups import Patchy
 from epifem.gis.local import shown
 from epifem.study.schema.run_keys import OutputSection
 from epifem.study.scope import Scope
@@ -47,11 +45,7 @@ def read_regions(section: OutputSection, scope: Scope, outputs: int) -> Regions 
         raise error(KEY, f"has over {MAX_CONDITIONS} conditions. Give a layer of polygons instead.")
     else:
         read = {name: scope.stateless((*KEY, name), it) for name, it in section.regions.items()}
-        for name, value in read.items():
-            written_out = value.xreplace(scope.definitions)
-            if not (f.is_condition(written_out) or written_out.has(Patchy, f.Comparison)):
-                raise error((*KEY, name), 'is not a condition. Compare it, as in "x < 1".')
-        regions = Regions(conditions={name: f.truth(value) for name, value in read.items()})
+        regions = Regions({n: scope.condition((*KEY, n), it, "x < 1") for n, it in read.items()})
     if len(regions.names) * outputs > MAX_REGION_ROWS:
         raise error(KEY, f"gives over {MAX_REGION_ROWS} rows of regions.csv. Raise output.every.")
     for name in regions.names:

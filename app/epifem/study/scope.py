@@ -13,6 +13,7 @@ from epifem.formulas import functions as f
 from epifem.formulas.delays import Delayed
 from epifem.formulas.integrals import Nonlocal
 from epifem.formulas.late_times import value_at
+from epifem.formulas.lookups import Patchy
 from epifem.formulas.noise import Noise
 from epifem.formulas.parser import (
     KEYWORDS,
@@ -161,6 +162,17 @@ class Scope:
     def stateless(self, key: Key, written: Written) -> Expr:
         """Read a formula in position, time and parameters, which uses no compartment."""
         return self.restricted(key, written, self.state.values(), "position, time and parameters")
+
+    def condition(self, key: Key, value: Expr, example: str) -> Expr:
+        """Return the `value` of a formula as 1 where it holds and 0 elsewhere.
+
+        One with no comparison and no map would hold nearly everywhere, and so is refused with an
+        `example` of a condition.
+        """
+        written_out = value.xreplace(self.definitions)
+        if not (f.is_condition(written_out) or written_out.has(Patchy, f.Comparison)):
+            raise self.document.error(key, f'is not a condition. Compare it, as in "{example}".')
+        return f.truth(value)
 
     def number(self, key: Key, written: Written) -> float:
         """Return the value of a formula in the constant parameters."""

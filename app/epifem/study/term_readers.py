@@ -117,10 +117,10 @@ def check_terms(model: Model) -> None:
     """Refuse negative diffusion, and the terms that need diffusion in a compartment with none."""
     for compartment in model.compartments:
         for term in compartment.movement:
-            value = _constant_value(model, term.diffusivity)
+            value = model.constant_value(term.diffusivity)
             if value is not None and value < 0:
                 raise model.origin.error(term.key, f"is {value:g}, but must not be negative.")
-        if _constant_value(model, compartment.diffusivity) == 0:
+        if model.constant_value(compartment.diffusivity) == 0:
             _check_without_diffusion(model, compartment)
 
 
@@ -134,18 +134,11 @@ def _check_without_diffusion(model: Model, compartment: Compartment) -> None:
                     f"draws on {name}, which does not move and so cannot reach the road. "
                     f"Give it a `diffusion`, or use its value in the `rate` of {term.target}.",
                 )
-            case Drift() if term.acts(lambda formula: _constant_value(model, formula) != 0):
+            case Drift() if term.acts(lambda formula: model.constant_value(formula) != 0):
                 raise error(term.key, "needs diffusion too. Give this compartment a `diffusion`.")
-            case GradientFlux() if _constant_value(model, term.coefficient) != 0:
+            case GradientFlux() if model.constant_value(term.coefficient) != 0:
                 raise error(term.key, "needs diffusion too. Give this compartment a `diffusion`.")
             case GivenOutflow() if term.acts() and compartment.diffusivity == 0:
                 raise error(
                     term.key, f"has an outflow, but {name} does not move. Give it a `diffusion`."
                 )
-
-
-def _constant_value(model: Model, formula: Expr) -> float | None:
-    """Return the value of a formula in the constant parameters, or None if it varies."""
-    coefficient = model.coefficient(formula)
-    is_constant = coefficient.expression.free_symbols <= model.constants.keys()
-    return coefficient.value(0.0) if is_constant else None

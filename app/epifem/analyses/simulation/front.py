@@ -143,9 +143,10 @@ class FrontTracker(Watcher):
         return self._tracked(t, self._system.densities(t, self._stepper.at(t))).copy()
 
     def _sample_at(self, t: float) -> Floats:
-        """Do as `_values_at` does, but spare the one-step method the step to that time.
+        """Return the tracked values at a time within the last step, for a sample of the reach.
 
-        The values are then joined between the ends of the step, as they are for the arrivals.
+        The one-step method would have to solve again for that time. So under it their logarithms
+        are interpolated between the ends of the step, since a front's leading edge is exponential.
         """
         (start, before), (end, after) = self._before, self._previous
         if not self._stepper.is_one_step or end == start:

@@ -18,7 +18,6 @@ from epifem.analyses.products import fields_among
 from epifem.analyses.simulation.earlier_state import EarlierState, state_in_folder
 from epifem.fem.space.stored import StoredCells, StoredField
 from epifem.fem.stretch import Stretch
-from epifem.formulas import functions as f
 from epifem.formulas.lookups import Stored, lookup
 from epifem.formulas.symbols import PHYSICAL
 from epifem.keys import Key, dotted
@@ -107,7 +106,7 @@ def _steady_state(problem: Problem) -> tuple[EarlierState, float, list[str]]:
 
 
 def _still_to_come(long_run: Problem) -> Key | None:
-    """Name anything that is otherwise in a problem's `long_run` than it is from t = 0."""
+    """Name a late event or a coefficient by which the `long_run` differs from the start."""
     model, regime, points = long_run.model, long_run.regime, long_run.lattice
     for number, schedule in enumerate(model.schedules):
         if schedule.every and schedule.at[0] > schedule.every:
@@ -156,9 +155,7 @@ def _starting_from(study: Study, earlier: EarlierState, dimension: int) -> Model
     state = {c.symbol: stored(c) for c in model.compartments}
 
     def started(c: Compartment) -> Compartment:
-        initial = changes.get(c.name, c.symbol).xreplace(state)
-        if model.range and model.range.initial is not None and c.name in model.range.confined:
-            initial = f.Where(model.range.initial, initial, 0)
-        return replace(c, initial=initial)
+        changed = replace(c, initial=changes.get(c.name, c.symbol).xreplace(state))
+        return model.range.starting_inside(changed) if model.range else changed
 
     return replace(model, compartments=tuple(map(started, model.compartments)))

@@ -165,3 +165,9 @@ def _read_only(values: Any) -> Any:
     array = np.asarray(values)
     array.setflags(write=False)
     return array
+
+
+def clamped(reference: Floats) -> Floats:
+    """Bring points into the reference cell, by dropping their negative barycentric coordinates."""
+    barycentric = np.maximum(np.column_stack([1 - reference.sum(axis=1), reference]), 0)
+    return np.asarray(barycentric[:, 1:] / barycentric.sum(axis=1, keepdims=True))

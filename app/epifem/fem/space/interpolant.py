@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from epifem.arrays import Floats, Indices, Mask
-from epifem.fem.space.element import element
+from epifem.fem.space.element import clamped, element
 from epifem.fem.space.probes import CORRECTIONS, CURVED_SLACK, STRAIGHT_SLACK
 from epifem.fem.space.space import Space
-from epifem.fem.space.stored import StoredCells, clamped
+from epifem.fem.space.stored import StoredCells
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.points import share_along
 

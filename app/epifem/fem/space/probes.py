@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import geometry
 
 from epifem.arrays import Floats, Indices
+from epifem.fem.space.element import clamped
 from epifem.fem.space.space import Space
 from epifem.parallel import largest, total
 from epifem.points import foot, share_along
@@ -164,11 +165,12 @@ def _locate_in_cells(space: Space, point: Floats) -> _Location:
     outside = np.maximum(-guesses.min(axis=1), guesses.sum(axis=1) - 1)
     nearest = _Location(np.inf, 0, point)
     for cell in np.argsort(outside)[:_CANDIDATE_CELLS]:
-        reference = _clamp(guesses[cell])
+        reference = clamped(guesses[[cell]])[0]
         if space.mesh.curved:
             for _ in range(CORRECTIONS):
                 position, jacobian = _cell_map(space, cell, reference)
-                reference = _clamp(reference + np.linalg.solve(jacobian, point - position))
+                corrected = reference + np.linalg.solve(jacobian, point - position)
+                reference = clamped(corrected[None])[0]
         position, _jacobian = _cell_map(space, cell, reference)
         distance = float(np.linalg.norm(position - point))
         if distance < nearest.distance:
@@ -181,9 +183,3 @@ def _cell_map(space: Space, cell: int, reference: Floats) -> tuple[Floats, Float
     shapes = space.geometry_element.tabulate(1, reference[None])[:, 0, :, 0]
     derivatives = shapes @ space.cell_geometry[cell]
     return derivatives[0], derivatives[1:].T
-
-
-def _clamp(reference: Floats) -> Floats:
-    """Bring a point into the reference cell, by dropping its negative barycentric coordinates."""
-    barycentric = np.maximum(np.r_[1 - reference.sum(), reference], 0)
-    return np.asarray(barycentric[1:] / barycentric.sum())

@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 
 from epifem.arrays import Floats, Indices
-from epifem.fem.space.element import element
+from epifem.fem.space.element import clamped, element
 
 # A point is found in a curved cell by at most this many corrections. Each gains a digit or more.
 _CORRECTIONS = 6
@@ -160,9 +160,3 @@ class StoredField:
 def _pieces(dimension: int, is_road: bool) -> Indices:
     """Return the nodes of each piece of a cubic cell. Those of a road are in order along it."""
     return np.array([(0, 1), (1, 2), (2, 3)]) if is_road else element(dimension, 3).pieces
-
-
-def clamped(reference: Floats) -> Floats:
-    """Bring points into the reference cell, by dropping their negative barycentric coordinates."""
-    barycentric = np.maximum(np.column_stack([1 - reference.sum(axis=1), reference]), 0)
-    return np.asarray(barycentric[:, 1:] / barycentric.sum(axis=1, keepdims=True))

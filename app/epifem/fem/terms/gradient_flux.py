@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from sympy import Expr
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, finite_or_zero
 from epifem.fem.coefficients.nodal import tolerant
 from epifem.fem.operator import Fault, Linear, Operator, State
 from epifem.fem.sparse import Coupling, Scale
@@ -113,7 +113,7 @@ class _SignalOperator:
     def _slope(self, column: int, state: State) -> Floats:
         """Return the signal's slope by the amounts in some `column`, or 0 if that is not finite."""
         (slopes,) = self._signal.slope_values([(0, column)], state.t, state.densities)
-        return np.where(np.isfinite(slopes), slopes, 0.0) * _per_volume(column, state)
+        return finite_or_zero(slopes) * _per_volume(column, state)
 
 
 def _per_volume(column: int, state: State) -> Floats:

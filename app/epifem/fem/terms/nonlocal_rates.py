@@ -9,7 +9,7 @@ backwards.
 import numpy as np
 from sympy import Expr, Symbol
 
-from epifem.arrays import Floats
+from epifem.arrays import Floats, finite_or_zero
 from epifem.fem.coefficients.nodal import NodalFormulas, on_road
 from epifem.fem.operator import Fault, Linear, State
 from epifem.fem.space.integration import AlongLine, Integration, OverRegion
@@ -61,8 +61,9 @@ class _Stage:
         by_densities = np.zeros_like(self.by_amounts)
         columns = [column for _, column in entries]
         by_densities[columns] = self.formula.slope_values(entries, state.t, state.densities)
-        self.by_amounts = _finite(by_densities / state.volumes)
-        self.by_earlier = _finite(self._slopes.values(state.t, state.densities))
+        # A slope that is not finite becomes 0, which only slows Newton's method.
+        self.by_amounts = finite_or_zero(by_densities / state.volumes)
+        self.by_earlier = finite_or_zero(self._slopes.values(state.t, state.densities))
 
 
 class NonlocalRate:
@@ -157,8 +158,3 @@ class NonlocalRate:
     def _add_stage(self, formula: Expr, integrate: Integration) -> Symbol:
         self._stages.append(_Stage(self._discretisation, formula, integrate, self._stages))
         return self._stages[-1].symbol
-
-
-def _finite(slopes: Floats) -> Floats:
-    """Put 0 for each slope that is not finite, which only slows Newton's method."""
-    return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -34,7 +34,7 @@ class Patterns:
     def __init__(self, system: System, rows: Sequence[int]) -> None:
         self._system, self._rows = system, list(rows)
         compartments = [system.model.compartments[row] for row in rows]
-        follows_signal = any(term.follows_signal for c in compartments for term in c.movement)
+        follows_signal = any(c.follows_signal for c in compartments)
         # Equal diffusion, with nothing else, only ever damps a wave.
         self._can_form = follows_signal or len({c.diffusivity for c in compartments}) > 1
         self._gains = np.zeros(len(_WAVE_NUMBERS))

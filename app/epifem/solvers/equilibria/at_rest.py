@@ -222,8 +222,7 @@ class SteadyEquations:
         transports = np.eye(count) * jacobian.sparse_diagonal().T[nodes, None]
         compartments = self.system.model.compartments
         for part in jacobian.sparse:
-            follows_signal = any(term.follows_signal for term in compartments[part.row].movement)
-            if follows_signal and part.row != part.column:
+            if compartments[part.row].follows_signal and part.row != part.column:
                 transports[:, part.row, part.column] += (
                     part.scale.value * part.matrix.diagonal[nodes]
                 )
