@@ -2,7 +2,7 @@
 
 Run it as `./launch python benchmarks/against.py COMMIT [NAME ...]`. Both versions run in this
 environment on this clone's studies, so only PYTHONPATH differs. They take turns, so that a change
-in the machine's load meets both. A ratio above 1 means that this clone is slower.
+in the machine's load meets both. A gain above 1 means that this clone is faster.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from suite import OTHERS, SUITE, Case
 from timing import ONE_THREAD, hardware, timed
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,23 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 REPEATS = 3
 # The fields of the JSON that hold times and paths, which differ from run to run.
 IGNORED = {"seconds", "folder", "report", "figures"}
-# Each command takes a few seconds. Its paths start at the clone's root.
-COMMANDS = {
-    "check": "check configs/rabies_growing_2d.toml",
-    "mesh": "mesh configs/sis_lake.toml",
-    "run": "run configs/rabies_growing_2d.toml",
-    "front": "run benchmarks/w2.toml --set domain.size=10 --set time.tolerance=1e-6",
-    "road": "run ross_road",
-    "map": "run configs/island.toml --set domain.size=4",
-    "r0": "r0 benchmarks/w1.toml --set domain.size=0.025",
-    "r0-periodic": "r0 sis_periodic",
-    "sensitivity": "r0 docs/highway.toml --sensitivity",
-    "steady": "steady configs/rabies_growing_2d.toml",
-    "speed": "speed ross_road",
-    "critical": "critical rabies_growing --for m --between 1.2 4",
-    "sweep": "sweep rabies_growing --vary m=1.2:4:20",
-    "report": "run configs/meng_example_4_1.toml --report",
-}
+CASES = SUITE | OTHERS
 
 
 def arguments() -> argparse.Namespace:
@@ -47,11 +32,11 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("commit", metavar="COMMIT", help="the commit to compare with")
-    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(COMMANDS)}; by default all")
+    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(CASES)}; by default the suite")
     add("--repeats", type=int, default=REPEATS, help=f"take the least of so many times ({REPEATS})")
     options = parser.parse_intermixed_args()
-    if unknown := set(options.names) - set(COMMANDS):
-        parser.error(f"there is no command {min(unknown)}. Choose from {', '.join(COMMANDS)}.")
+    if unknown := set(options.names) - set(CASES):
+        parser.error(f"there is no command {min(unknown)}. Choose from {', '.join(CASES)}.")
     if options.repeats < 1:
         parser.error("--repeats must be at least 1.")
     return options
@@ -68,7 +53,7 @@ def extract(commit: str, folder: Path) -> Path:
 
 
 def measure(command: str, code: Path) -> tuple[float, Any]:
-    """Run one of COMMANDS with the package in `code`, and return its CPU seconds and its JSON."""
+    """Run a `command` with the package in `code`, and return its CPU seconds and its JSON."""
     words = [str(ROOT / word) if word.endswith(".toml") else word for word in shlex.split(command)]
     with TemporaryDirectory() as folder:
         if words[0] == "run":
@@ -97,43 +82,60 @@ def largest_difference(old: Any, new: Any) -> float:
     return math.inf
 
 
-def compare(command: str, old_code: Path, repeats: int) -> tuple[float, float, float]:
-    """Return a command's least time with `old_code`, that with this clone, and their difference.
+def true_error(case: Case, result: Any) -> float:
+    """Return the relative error of the answer that a `case` knows, or NaN if it knows none."""
+    if case.field is None:
+        return math.nan
+    for key in case.field.split("."):
+        result = result[int(key)] if isinstance(result, list) else result[key]
+    return float(abs(result / case.value - 1))
+
+
+def compare(name: str, old_code: Path, repeats: int) -> float:
+    """Print a case's least times with `old_code` and with this clone's, and return the gain.
 
     The first run of each is not timed. It fills the caches, and gives the JSON that is compared.
     """
-    new_code = ROOT / "app"
-    _, old_result = measure(command, old_code)
-    _, new_result = measure(command, new_code)
+    case, new_code = CASES[name], ROOT / "app"
+    _, old_result = measure(case.command, old_code)
+    _, new_result = measure(case.command, new_code)
     old_times, new_times = [], []
     for _ in range(repeats):
-        old_times.append(measure(command, old_code)[0])
-        new_times.append(measure(command, new_code)[0])
-    return min(old_times), min(new_times), largest_difference(old_result, new_result)
+        old_times.append(measure(case.command, old_code)[0])
+        new_times.append(measure(case.command, new_code)[0])
+    then, now = min(old_times), min(new_times)
+    errors = [
+        true_error(case, old_result),
+        true_error(case, new_result),
+        new_result.get("error") or math.nan,
+        largest_difference(old_result, new_result),
+    ]
+    print(
+        f"{name:15}{then:8.2f}{now:8.2f}{then / now:8.2f}",
+        *(f"{error:10.1e}" for error in errors),
+        flush=True,
+    )
+    return then / now
 
 
 def main() -> None:
     """Print a row for each command as it is done. Exit with 1 if any of them failed."""
     options = arguments()
-    names = list(dict.fromkeys(options.names or COMMANDS))
-    ratios = []
+    names = list(dict.fromkeys(options.names or SUITE))
+    gains = []
     with TemporaryDirectory() as folder:
         old_code = extract(options.commit, Path(folder))
         print(f"CPU seconds, the least of {options.repeats}, on one core of: {hardware()}.\n")
-        print(f"{'Command':12} {'Then':>7} {'Now':>7} {'Ratio':>7}  Difference", flush=True)
+        errors = (f"{title:>10}" for title in ("Off then", "Off now", "Estimate", "Difference"))
+        print(f"{'Command':15}{'Then':>8}{'Now':>8}{'Gain':>8}", *errors, flush=True)
         for name in names:
             try:
-                then, now, difference = compare(COMMANDS[name], old_code, options.repeats)
+                gains.append(compare(name, old_code, options.repeats))
             except subprocess.CalledProcessError as error:
-                print(f"{name:12} failed: {error.stderr.strip() or error}", flush=True)
-                continue
-            ratios.append(now / then)
-            print(
-                f"{name:12} {then:7.2f} {now:7.2f} {now / then:7.3f}  {difference:.1e}", flush=True
-            )
-    if ratios:
-        print(f"\nThe geometric mean of the ratios is {statistics.geometric_mean(ratios):.3f}.")
-    if len(ratios) < len(names):
+                print(f"{name:15} failed: {error.stderr.strip() or error}", flush=True)
+    if gains:
+        print(f"\nThe geometric mean of the gains is {statistics.geometric_mean(gains):.2f}.")
+    if len(gains) < len(names):
         raise SystemExit(1)
 
 
