@@ -93,6 +93,11 @@ class Jacobian:
         diagonal = self._diagonal_of([part for part in self.sparse if part.matrix.spreads])
         return float(largest(self.space.comm, np.abs(diagonal).max(initial=0.0)))
 
+    def largest_diagonal(self) -> float:
+        """Return the greatest size of an entry on the diagonal of the assembled parts."""
+        sizes = np.abs(self.sparse_diagonal() + self.blocks.diagonal())
+        return float(largest(self.space.comm, sizes.max(initial=0.0, where=~self.is_fixed)))
+
     def rate_across(self) -> float:
         """Estimate the rate of diffusion across the whole habitat.
 

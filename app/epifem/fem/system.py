@@ -104,11 +104,15 @@ class System(Layout):
             out = np.zeros(self.size)
         else:
             out.fill(0.0)
+        self.add_rate(t, amounts, out, baselines)
+        return out
+
+    def add_rate(self, t: float, amounts: Floats, out: Floats, baselines: Floats | None) -> None:
+        """Add the `rate` to `out`, which is left zero at the fixed unknowns."""
         state, rows = self._state(t, amounts, baselines), out.reshape(self.shape)
         for operator in self.operators:
             operator.add_rate(state, rows)
         out[self.fixed] = 0
-        return out
 
     @cached_property
     def jacobian(self) -> Jacobian:

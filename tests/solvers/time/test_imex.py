@@ -18,7 +18,7 @@ DAILY = "mod(floor(t), 3)"  # which is 0, 1 and 2 in turn
 
 
 def stepped(system, amounts, end, steps):
-    integrator = ImexIntegrator(system, amounts, Tolerances(system, 1.0), 1.0)
+    integrator = ImexIntegrator(system, amounts, Tolerances(system, 1.0), 1.0, is_fresh=False)
     for t in np.linspace(0, end, steps, endpoint=False):
         assert integrator.step(t, end / steps, np.ones((system.shape[0], 1)))
     integrator.close()

@@ -143,6 +143,8 @@ def in_cells(
     Returns:
         The values, with a row for each cell and a column for each point.
     """
+    if not coefficient.varies_in_space:  # so any points will do
+        return coefficient.at(t, np.empty((len(space.cell_nodes), len(reference), 0)), state)
     means = over_cells(space, coefficient, t)
     points = space.place(reference)
     if not coefficient.jumps:

@@ -149,6 +149,8 @@ class FormMatrix(NodeMatrix):
         stretch, dimension = self._stretch, self._space.dimension
         if self._axes is not None:
             return inputs.even(np.diag([float(k in self._axes) for k in range(dimension)]), 1.0)
+        if not self._model.motion.moves:
+            return inputs.even(np.eye(dimension), 1.0)
         if stretch.is_even(None):
             gradient = stretch.gradient(state.t, np.zeros(dimension))
             return inputs.even(np.linalg.inv(gradient), stretch.volume(None, state.t, None))

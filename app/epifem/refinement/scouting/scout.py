@@ -24,7 +24,8 @@ from epifem.solvers.time.stepper import Control, Stepper, is_reached
 
 # The tolerance of a scout's steps, which need only show what kind of thing happens, and where.
 _TOLERANCE = 1e-3
-# It is looked at after this many steps. More would save time, and pass over briefer features.
+# It is looked at after this many steps of BDF, or after each of the longer steps of other methods.
+# More would save time, and pass over briefer features.
 _STEPS_PER_LOOK = 3
 # Once a cell has been too large, it goes on for at most this many steps to find the others.
 _FURTHER_STEPS = 300
@@ -69,7 +70,8 @@ def _needs_of_run(problem: Problem) -> tuple[Need, ...]:
         ):
             for _ in stepper.advance(end):
                 t = stepper.t
-                if stepper.steps % _STEPS_PER_LOOK and not is_reached(end, t):
+                is_due = stepper.is_one_step or stepper.steps % _STEPS_PER_LOOK == 0
+                if not (is_due or is_reached(end, t)):
                     continue
                 watch.see(t, system.densities(t, stepper.amounts), t - looked_at)
                 looked_at = t

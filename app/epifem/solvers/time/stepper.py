@@ -4,7 +4,7 @@ A method of high order needs a smooth solution, and BDF also remembers its last 
 cut at every event and jump into smooth stretches, and the method starts afresh in each. Within a
 stretch, PETSc's control of the error proposes each step's length. The stepper shortens it so as to
 land on the stops and to see what a long step would miss, and gives up on a run that gets nowhere.
-Where restarts or drift make BDF slow, it changes to a one-step method.
+It takes a one-step method wherever that is cheaper than BDF.
 """
 
 import itertools
@@ -20,11 +20,13 @@ from epifem.errors import NumericalError
 from epifem.fem.faults import require_usable
 from epifem.fem.system import System
 from epifem.formulas.symbols import SAME_TIME
-from epifem.solvers.linear.options import is_given, is_small
+from epifem.solvers.linear.options import given_options, is_given, is_small
 from epifem.solvers.time.follower import Follower
 from epifem.solvers.time.methods.imex import ImexIntegrator
 from epifem.solvers.time.methods.integrator import Integrator
-from epifem.solvers.time.methods.method_choice import TRIAL_GAIN, Method, MethodChoice
+from epifem.solvers.time.methods.method_choice import TRIAL_GAIN, MethodChoice
+from epifem.solvers.time.methods.race import Method, Race, Stride, rival_for
+from epifem.solvers.time.methods.rock import RockIntegrator
 from epifem.solvers.time.methods.ts import BDF, ONE_STEP, PetscIntegrator
 from epifem.solvers.time.pace import STEPS_PER_CHECK, Pace
 from epifem.solvers.time.step_failure import step_failure
@@ -116,13 +118,17 @@ class Stepper:
         self.usual_errors = np.zeros((system.shape[0], 1))
         self._windows = Windows(system)
         method = Method.DIRK if is_fixed_step or control.one_step else Method.BDF
-        self._integrator = self._new_integrator(amounts, method)
-        self.interpolates = self._integrator.interpolates
         self._choice: MethodChoice | None = None
         if control.one_step is None and not is_fixed_step and not is_given("ts_type"):
             may_factorise = is_small(system.space.node_count, system.comm.size)
             has_imex = may_factorise and not is_given("pc_type")
-            self._choice = MethodChoice(system.model, relative, has_imex)
+            # The user's PETSc options are for BDF, and only that is known to follow troughs.
+            rival = None if given_options() or self.follower else rival_for(system)
+            race = Race(rival, system.space.dimension) if rival else None
+            self._choice = MethodChoice(system.model, relative, has_imex, race)
+            method = self._choice.method
+        self._integrator = self._new_integrator(amounts, method)
+        self.interpolates = self._integrator.interpolates
 
         self._next_size = 0.0  # that is proposed for an adaptive step
         self._is_first_of_stretch = True
@@ -155,6 +161,11 @@ class Stepper:
     def is_one_step(self) -> bool:
         """Return whether the last step was by the one-step method."""
         return self._integrator.is_one_step
+
+    @property
+    def interpolates_cheaply(self) -> bool:
+        """Return whether `at` needs no further step, for a time within the last one."""
+        return self._integrator.interpolates_cheaply
 
     def has_passed(self, t: float) -> bool:
         """Return whether the time t has come, and any events at that time have happened."""
@@ -223,16 +234,18 @@ class Stepper:
         """
         if window != self._integrator.window:
             self._restart(window, stops[-1] - self.t)
+        if self._choice and self._choice.race:
+            self._choice.race.look_ahead((self._end - self.t) * self.system.jacobian.stiffness())
         self.tolerances.foresee(np.clip(stops, *window).tolist())
         for stop in stops:
             while not is_reached(stop, self.t):
                 if self._choice and self._choice.gives_way(self._next_size):
                     self._change_to(self._new_integrator(self.amounts, self._choice.method))
                     self._restart(window, stops[-1] - self.t)
-                if self.control.step is None:
-                    self._adaptive_step(stop, run_length)
-                else:
+                if self.control.step is not None:
                     self._fixed_step(stop, self.control.step)
+                elif not self._step_or_concede(stop, run_length):
+                    continue
                 if is_reached(stop, self.t):
                     self.t = max(self.t, stop)  # which rounding may have left just short
                 yield
@@ -245,8 +258,11 @@ class Stepper:
     def _new_integrator(self, amounts: Floats, method: Method) -> Integrator:
         system, tolerances = self.system, self.tolerances
         dilution = _MOST_UNCHECKED_DILUTION if self.control.is_unchecked else _MOST_DILUTION
-        if method is Method.IMEX:
-            return ImexIntegrator(system, amounts, tolerances, dilution)
+        if method is Method.ROCK:
+            return RockIntegrator(system, amounts, tolerances, dilution)
+        if method in (Method.IMEX, Method.FRESH_IMEX):
+            is_fresh = method is Method.FRESH_IMEX
+            return ImexIntegrator(system, amounts, tolerances, dilution, is_fresh)
         scheme, is_fixed = BDF if method is Method.BDF else ONE_STEP, self.control.step is not None
         return PetscIntegrator(system, amounts, scheme, tolerances, is_fixed, dilution)
 
@@ -268,6 +284,22 @@ class Stepper:
         self.stretch += 1
         self._is_first_of_stretch = True
 
+    def _step_or_concede(self, stop: float, run_length: float) -> bool:
+        """Do as `_adaptive_step` does, and say whether time has moved on.
+
+        If a rival of BDF fails, BDF takes over. It may get through, and else it finds the cause.
+        """
+        start = self.t
+        try:
+            self._adaptive_step(stop, run_length)
+        except NumericalError:
+            choice = self._choice
+            if not (choice and choice.race) or choice.method is Method.BDF:
+                raise
+            choice.race.concede()
+            self._pace = Pace()
+        return self.t > start
+
     def _adaptive_step(self, stop: float, run_length: float) -> None:
         """Step toward a stop, as far as the error, the windows and the `run_length` allow."""
         start, choice = self.t, self._choice
@@ -280,13 +312,14 @@ class Stepper:
             self._try_one_step(choice, size)
         if self.t == start:
             self._step(size)
-        if choice:
-            choice.count_step()
 
         proposed = self._integrator.proposed
         if self.is_one_step and is_reached(stop, self.t) and proposed > size:
             proposed = max(proposed, self._next_size)  # a sliver says nothing against a long step
         self._next_size = proposed
+        if choice:
+            wanted, remaining = min(proposed, bound, stop - start), self._end - self.t
+            choice.count_step(Stride(self.t - start, wanted, remaining, self._integrator.radius))
         if self._next_size < _SHORTEST_STEP * self.t:
             raise self._failure("needs steps too short to take")
         is_check_due = self.steps % STEPS_PER_CHECK == 0

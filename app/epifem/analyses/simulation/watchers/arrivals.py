@@ -38,7 +38,7 @@ class Arrivals(Watcher):
             return
         parts = 1
         if stepper.interpolates and step.t > earlier_t:
-            parts = _SOLVED_PARTS if stepper.is_one_step else _PARTS
+            parts = _PARTS if stepper.interpolates_cheaply else _SOLVED_PARTS
         for t in np.linspace(earlier_t, step.t, parts + 1)[1:].tolist():
             is_end = t == step.t
             now = values if is_end else self._read(t, stepper.system.densities(t, stepper.at(t)))

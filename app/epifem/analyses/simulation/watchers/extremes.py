@@ -114,7 +114,7 @@ class Extremes(Watcher):
             top = heights1 + (vertex - t1) * (slope + bend * (vertex - t2))
         sizes = np.abs(self._records).max(axis=0)
         is_peak_in_step = (bend < 0) & (t1 < vertex) & (vertex < t2)
-        least_gain = _LEAST_GAIN_FOR_A_STEP if self._stepper.is_one_step else _LEAST_GAIN
+        least_gain = _LEAST_GAIN if self._stepper.interpolates_cheaply else _LEAST_GAIN_FOR_A_STEP
         is_record = top > self._records + least_gain * sizes
         times: list[float] = np.unique(vertex[is_peak_in_step & is_record]).tolist()
         return times

@@ -154,7 +154,7 @@ class FrontTracker(Watcher):
         are interpolated between the ends of the step, since a front's leading edge is exponential.
         """
         (start, before), (end, after) = self._before, self._previous
-        if not self._stepper.is_one_step or end == start:
+        if self._stepper.interpolates_cheaply or end == start:
             return self._values_at(t)
         share = (t - start) / (end - start)
         with np.errstate(all="ignore"):

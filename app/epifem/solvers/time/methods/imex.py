@@ -19,7 +19,6 @@ from epifem.fem.system import System
 from epifem.solvers.linear.frozen_part import FrozenPart
 from epifem.solvers.time.methods import ark_tableau as ark
 from epifem.solvers.time.methods.integrator import (
-    LOOSEST_TOLERANCE,
     MOST_REJECTIONS,
     NEARLY_THERE,
     Integrator,
@@ -39,6 +38,10 @@ _STALE_AGE = 60
 _MOST_KEPT = 4
 _KEPT_UNKNOWNS = 600_000
 
+# The method estimates the error of a partner that is one order lower than itself, so that estimate
+# may be this many times the tolerance. Fresh factors serve rougher solutions, and are allowed less.
+_SLACK, _FRESH_SLACK = 50.0, 15.0
+
 _IMPLICIT_LESS_EXPLICIT = ark.IMPLICIT - ark.EXPLICIT
 _ERROR_WEIGHTS = ark.WEIGHTS - ark.EMBEDDED_WEIGHTS
 
@@ -53,23 +56,32 @@ class _KeptFactors:
 
 
 class ImexIntegrator(Integrator):
-    """The method ARK5(4)8L[2]SA₂ with its own control of the error. See `Integrator`."""
+    """The method ARK5(4)8L[2]SA₂ with its own control of the error. See `Integrator`.
 
-    # It estimates the error of a partner that is one order lower than itself.
-    slack = 50.0
+    If it `is_fresh`, each step has its own factors, which a stiff part that changes fast needs.
+    """
 
     def __init__(
-        self, system: System, amounts: Floats, tolerances: Tolerances, most_dilution: float
+        self,
+        system: System,
+        amounts: Floats,
+        tolerances: Tolerances,
+        most_dilution: float,
+        is_fresh: bool,
     ) -> None:
         super().__init__(system, amounts, tolerances, most_dilution)
         self._rates, self._implicit = np.zeros((2, len(ark.TIMES), system.size))
         self._kept: list[_KeptFactors] = []  # with the last to be used at the end
         unknowns = system.shape[0] * system.space.node_count
-        self._most_kept = min(max(_KEPT_UNKNOWNS // unknowns, 1), _MOST_KEPT)
+        self._most_kept = 1 if is_fresh else min(max(_KEPT_UNKNOWNS // unknowns, 1), _MOST_KEPT)
+        self._is_fresh = is_fresh
+        self.slack = _FRESH_SLACK if is_fresh else _SLACK
         self._steps = 0
 
     def fitted(self, size: float, remaining: float) -> float:
         """Return a length that has factors if one will do, or else one that divides `remaining`."""
+        if self._is_fresh:
+            return super().fitted(size, remaining)
         for length in sorted((factors.size for factors in self._kept), reverse=True):
             count = remaining / length
             is_whole = count > 0.5 and abs(count - round(count)) < _SAME_LENGTH * count
@@ -84,19 +96,12 @@ class ImexIntegrator(Integrator):
             factors.part.close()
 
     def _take(self, t: float, size: float, absolute: Floats) -> bool:
-        system = self.system
-        relative = min(self.slack * self.relative, LOOSEST_TOLERANCE)
         with np.errstate(all="ignore"):
             self._rate(t, self.amounts, self._rates[0])
             for _ in range(MOST_REJECTIONS):
                 self._take_stages(t, size)
                 amounts = self.amounts + size * (ark.WEIGHTS @ self._rates)
-                sizes = system.rows(np.maximum(np.abs(amounts), np.abs(self.amounts)))
-                allowed = (self.slack * absolute + relative * sizes).ravel()
-                squares, count = self._sum_and_count(
-                    size * (_ERROR_WEIGHTS @ self._rates) / allowed
-                )
-                error = math.sqrt(squares / count) if math.isfinite(squares) else math.inf
+                error = self._excess(size * (_ERROR_WEIGHTS @ self._rates), amounts, absolute)
                 self.proposed = size * length_factor(error, ark.ERROR_ORDER)
                 if error <= 1:
                     self.amounts[:], self.time = amounts, t + size
@@ -127,7 +132,7 @@ class ImexIntegrator(Integrator):
             factors = factors or kept[0]
             kept.remove(factors)
         kept.append(factors)
-        if not is_usable:
+        if self._is_fresh or not is_usable:
             self.system.linearise(self.clock(t), self.amounts)
             factors.part.factorise(1 / (ark.GAMMA * size))
             factors.size, factors.steps = size, self._steps

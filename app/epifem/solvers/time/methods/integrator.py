@@ -37,14 +37,17 @@ class Integrator(ABC):
             one side of a jump, and freeze the formulas if they are equal.
         baselines: What to pass as `baselines` to `System.rate`.
         undefined: The last time and state at which this rank's rates were not numbers, or None.
+        radius: Its estimate of the Jacobian's spectral radius, or zero if it needs none.
         is_one_step: Whether it is a one-step method, which remembers nothing of earlier steps.
         slack: How many times the tolerance the method's estimate of its error may be.
         interpolates: Whether `interpolate` may be used.
+        interpolates_cheaply: Whether that needs no further step.
     """
 
     is_one_step = True
     slack = 1.0
     interpolates = True
+    interpolates_cheaply = False
 
     def __init__(
         self, system: System, amounts: Floats, tolerances: Tolerances, most_dilution: float
@@ -52,7 +55,7 @@ class Integrator(ABC):
         self.system = system
         self.relative = tolerances.relative
         self.amounts = amounts.copy()
-        self.time = self.proposed = 0.0
+        self.time = self.proposed = self.radius = 0.0
         self.window = (0.0, math.inf)
         self.baselines: Floats | None = None
         self.undefined: tuple[float, Floats] | None = None
@@ -115,6 +118,14 @@ class Integrator(ABC):
         if not math.isfinite(out.sum()):
             self.undefined = (self.clock(t), amounts.copy())
         return out
+
+    def _excess(self, errors: Floats, amounts: Floats, absolute: Floats) -> float:
+        """Return how many times too large the `errors` of a step to the state `amounts` are."""
+        allowed = self.system.rows(np.maximum(np.abs(amounts), np.abs(self.amounts)))
+        allowed *= min(self.slack * self.relative, LOOSEST_TOLERANCE)
+        allowed += self.slack * absolute
+        squares, count = self._sum_and_count(errors / allowed.ravel())
+        return math.sqrt(squares / count) if math.isfinite(squares) else math.inf
 
     def _sum_and_count(self, errors: Floats) -> tuple[float, float]:
         """Return the sum of the squares of some weighted `errors`, and the count to average it by.

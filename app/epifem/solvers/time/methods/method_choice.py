@@ -8,13 +8,15 @@ counting steps, and the second by trying one long step of the DIRK now and then.
 
 Short stretches go to the IMEX method first, whose steps cost a tenth of the DIRK's. If what that
 takes explicitly is stiff, it needs too many, and gives way to the DIRK for good.
+
+Before all that, a rival may run for as long as it is cheaper than BDF (race.py).
 """
 
 import math
-from enum import Enum, auto
 
 from epifem.model.model import Model
 from epifem.model.terms import Drift
+from epifem.solvers.time.methods.race import Method, Race, Stride
 
 # Short stretches call for a one-step method only while this many are still to come.
 _MANY_STRETCHES = 16
@@ -37,25 +39,19 @@ TRIAL_GAIN = 20
 _LEAST_GAIN = 10
 
 
-class Method(Enum):
-    """The methods of adaptive steps."""
-
-    BDF = auto()
-    DIRK = auto()
-    IMEX = auto()
-
-
 class MethodChoice:
     """The counts of steps by which a method is chosen, for a `model` and a `tolerance`.
 
-    It is local, and decides alike on all ranks. The IMEX method is open to it if it `has_imex`.
+    It is local, and decides alike on all ranks. The IMEX method is open to it if it `has_imex`,
+    and any `race` says when a rival takes the place of BDF.
 
     Attributes:
         method: The method that it has last chosen.
     """
 
-    def __init__(self, model: Model, tolerance: float, has_imex: bool) -> None:
-        self.method = Method.BDF
+    def __init__(self, model: Model, tolerance: float, has_imex: bool, race: Race | None) -> None:
+        self.method = race.leader if race else Method.BDF
+        self._race = race
         self._has_imex = has_imex
         terms = (term for compartment in model.compartments for term in compartment.terms)
         has_drift = any(isinstance(term, Drift) and term.acts() for term in terms)
@@ -65,8 +61,15 @@ class MethodChoice:
         self._wait = self._steps_to_trial = _FIRST_WAIT if has_drift else math.inf
         self._least_size: float | None = None  # at which a method that has won a trial still pays
 
-    def count_step(self) -> None:
+    @property
+    def race(self) -> Race | None:
+        """The race, if the present method is in it."""
+        return None if self.method in (Method.DIRK, Method.IMEX) else self._race
+
+    def count_step(self, stride: Stride) -> None:
         """Take note of one more step."""
+        if self.race:
+            self.race.count_step(stride)
         self._steps_in_stretch += 1
         self._steps_to_trial -= 1
 
@@ -93,6 +96,9 @@ class MethodChoice:
 
     def gives_way(self, next_size: float) -> bool:
         """Say whether the method, which proposes `next_size`, should give way within a stretch."""
+        if self.race and self.race.leader is not self.method:
+            self.method, self._steps_to_trial = self.race.leader, self._wait
+            return True
         if self.method is Method.IMEX and self._steps_in_stretch >= _MOST_IMEX_STEPS_IN_STRETCH:
             self.method, self._has_imex, self._steps_in_stretch = Method.DIRK, False, 0
             return True
