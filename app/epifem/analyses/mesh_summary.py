@@ -12,7 +12,7 @@ from epifem.fem.coefficients.sampling import at_nodes
 from epifem.fem.space.space import Space
 from epifem.model.timeline import Timeline
 from epifem.parallel import total
-from epifem.refinement.accuracy import first_candidate_level
+from epifem.refinement.ladder import Ladder
 from epifem.refinement.problem import Problem
 from epifem.refinement.scouting.scout import scout
 
@@ -55,7 +55,7 @@ def mesh(problem: Problem) -> MeshResult:
     meshes = problem.meshes
     if problem.study.time.end and not problem.is_long_run:
         scout(problem)
-    level = 0 if meshes.is_given else first_candidate_level(meshes)
+    level = 0 if meshes.is_given else Ladder(meshes, may_be_short=True).level
     space = meshes.space(level)
     if problem.study.model.compartments:
         Timeline(problem.study.model).check_growth(problem.study.time.end or 0.0)

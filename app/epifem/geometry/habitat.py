@@ -11,7 +11,7 @@ import numpy as np
 from epifem.arrays import Floats
 from epifem.ceilings import MAX_CELLS
 from epifem.errors import suggestion
-from epifem.geometry.mesh.mesh import GRADING, Circle, Mesh, MeshingError, Plan
+from epifem.geometry.mesh.mesh import GRADING, Circle, Mesh, MeshingError, Plan, divisions_at
 from epifem.geometry.mesh.seams import with_images
 from epifem.geometry.meshers.interval import mesh_interval
 from epifem.geometry.readers.mesh_file import SUFFIXES, read_mesh
@@ -87,28 +87,36 @@ class Habitat:
             )
         parts = 1
         if isinstance(self.study.domain, Polygon | Disc | Map):
-            parts = math.ceil(math.sqrt(cells * 4**plan.refinements / self._most_from_gmsh(plan)))
+            excess = cells * divisions_at(plan.refinements) ** 2 / self._most_from_gmsh(plan)
+            parts = math.ceil(math.sqrt(excess))
         coarse = plan.coarsened(parts)
         document = self.study.document
         mesh = on_root(comm, lambda: with_roads(self.make(coarse), coarse.roads, document))
         return replace(mesh, parts=parts)
 
-    def halved(self, first: Mesh, plan: Plan, times: int, comm: Comm) -> Mesh:
+    def halved(self, first: Mesh, plan: Plan, times: float, comm: Comm) -> Mesh:
         """Refine the mesh `first`, made by a `plan`, by halving its edges a number of `times`.
 
         A map is meshed anew, from its true coast. Gmsh halves curved cells while they are few, to
-        follow the true edge. All other halving is even division. This is collective over `comm`.
+        follow the true edge. All other halving is even division. The level ½ is meshed anew, and
+        later half levels need `divides_in_thirds`. This is collective over `comm`.
         """
         if isinstance(self.study.domain, Map):
             return self.mesh(replace(plan, refinements=times), comm)
-        if first.curved and not self.is_meshed:
+        if times < 1:
+            return self.mesh(plan.scaled(1 / divisions_at(times)), comm)
+        if not self.divides_in_thirds(first):
             # Each halving makes four times as many cells. These stay within half of the limit.
             affordable = math.floor(math.log(_MOST_CURVED / first.counts()[2], 4) - 0.5)
             by_gmsh = min(times, affordable)
             if by_gmsh > 0:
                 first = self.mesh(replace(plan, refinements=by_gmsh), comm)
                 times -= by_gmsh
-        return replace(first, parts=first.parts * 2**times)
+        return replace(first, parts=round(first.parts * divisions_at(times)))
+
+    def divides_in_thirds(self, first: Mesh) -> bool:
+        """Tell whether the mesh `first` can be refined by any factor, and not only by halving."""
+        return self.is_meshed or not first.curved
 
     def _across_seams(self, plan: Plan) -> Plan:
         """Fit a plan to any seams of the habitat, across which its spots must reach."""

@@ -4,7 +4,7 @@ An analysis supplies one function, which solves at a given `Resolution` and retu
 of interest. Their error is estimated by comparing solves, which needs no knowledge of the equations
 and so serves every analysis alike. It has a part in time and a part in space, which are added
 (estimates.py). The tolerance of the steps is tightened until the first is a small share of the
-accuracy, and the cells are halved until the sum is within it.
+accuracy, and the cells are made smaller until the sum is within it (ladder.py).
 """
 
 import math
@@ -14,13 +14,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epifem.refinement.comparing.estimates import (
+    early_space_error,
     estimate_space_error,
     estimate_time_error,
+    forecast_space_error,
     is_resolved,
 )
 from epifem.refinement.comparing.extrapolation import sharpening
 from epifem.refinement.comparing.quantities import Outcome
-from epifem.refinement.comparing.solves import COARSER_MESHES, Solves
+from epifem.refinement.comparing.solves import ByLevel, Solves
+from epifem.refinement.ladder import BETWEEN, Ladder
 from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.problem import Problem
@@ -73,7 +76,10 @@ class Refined[T]:
 
 @np.errstate(all="ignore")  # a trial step may overflow, and the solvers check what they accept
 def refine[T: Outcome](
-    problem: Problem, solve: Callable[[Resolution], T], sharpen: Callable[[T, T], T] | None = None
+    problem: Problem,
+    solve: Callable[[Resolution], T],
+    sharpen: Callable[[T, T], T] | None = None,
+    may_be_short: bool = False,
 ) -> Refined[T]:
     """Solve once on a mesh that the study gives, or else until its accuracy is met. Collective.
 
@@ -88,6 +94,7 @@ def refine[T: Outcome](
             that the mesh is too coarse, and is passed on if a finer one is no cure.
         sharpen: What extrapolates an outcome to a range with a sharp edge, given that of a layer of
             twice the width. It is used if the problem has a layer.
+        may_be_short: Whether `solve` can take the half levels of a short ladder.
 
     Returns:
         The outcome of the last candidate, with its estimated error and any warnings.
@@ -106,7 +113,9 @@ def refine[T: Outcome](
     while True:
         try:
             # A run keeps its meshes in checkpoints, so its scouts have graded them beforehand.
-            refined = _refine(problem, solve_and_regrade if problem.is_long_run else solve)
+            refined = _refine(
+                problem, solve_and_regrade if problem.is_long_run else solve, may_be_short
+            )
         except _Regraded:
             problem.starts.guesses.clear()  # a front that was stuck must not start the next search
             continue
@@ -120,72 +129,118 @@ class _Regraded(Exception):
     """The first mesh has been graded anew, so that refinement must start again."""
 
 
-def _refine[T: Outcome](problem: Problem, solve: Callable[[Resolution], T]) -> Refined[T]:
+def _refine[T: Outcome](
+    problem: Problem, solve: Callable[[Resolution], T], may_be_short: bool
+) -> Refined[T]:
     """Do as `refine` does, on one sequence of meshes."""
     study, meshes = problem.study, problem.meshes
     first = Resolution(0, study.solver.degree, study.time.tolerance)
     if not meshes.is_refined:
         return Refined(solve(replace(first, is_candidate=True)), first, None, problem.notes(0))
 
-    accuracy, finest = study.solver.goal, meshes.finest
-    time_budget = _TIME_SHARE * accuracy
-    tolerance = max(min(first.tolerance, _FIRST_TOLERANCE_SHARE * accuracy), TIGHTEST_TOLERANCE)
-    level = first_candidate_level(meshes)
-    solves = Solves(solve, finest)
-    time_error_to_beat = math.inf  # the last one that was over the budget
-    time_error, steps, is_time_settled = _SPOILT_ERROR, "adaptive", False
-    blind_levels = 0  # the number of meshes that are known to miss something
+    accuracy, ladder = study.solver.goal, Ladder(meshes, may_be_short)
+    solves = Solves(solve, ladder.finest)
+    steps = _StepBudget(first.tolerance, accuracy)
     while True:
-        resolution = replace(first, level=level, tolerance=tolerance)
-        coarser = solves.coarser_than(resolution)
-        if len(coarser) < COARSER_MESHES and level < finest:  # one of them has failed
-            level += 1
+        resolution = replace(first, level=ladder.level, tolerance=steps.tolerance)
+        coarser = solves.on_levels(resolution, ladder.below)
+        if len(coarser) < len(ladder.below) and not ladder.is_at_top:  # one of them has failed
+            ladder.climb()
             continue
-
-        is_spoilt = bool(coarser) and coarser[-1].is_spoilt  # which leaves no error to measure
-        if not (is_time_settled or is_spoilt):
-            time_error, steps = estimate_time_error(solves, resolution, coarser, blind_levels)
-            # A finer mesh has about the time error of one that resolves the solution.
-            is_time_settled = time_error <= time_budget and is_resolved(coarser)
-        is_improving = time_error < time_error_to_beat / _LEAST_IMPROVEMENT
-        time_error_to_beat = math.inf if time_error <= time_budget else time_error
-        is_curable = steps == "adaptive" and not is_spoilt
-        if is_curable and time_error > time_budget and is_improving:
-            tolerance = _tightened(tolerance, excess=time_error / time_budget)
+        # A solve that is spoilt leaves no error to measure.
+        is_spoilt = bool(coarser) and [*coarser.values()][-1].is_spoilt
+        if not is_spoilt and steps.tighten(solves, resolution, coarser):
             continue
 
         outcome = solves.attempt(replace(resolution, is_candidate=True))
         if outcome is None:
-            level += 1
+            ladder.climb()
             continue
-        if outcome.quantities.is_spoilt:
-            return Refined(outcome, resolution, _SPOILT_ERROR, problem.notes(level))
-        if not coarser:  # the other element on the same mesh is all that there is to compare with
-            other_degree = 3 if resolution.degree == 1 else 1
-            coarser = [solves.require(replace(resolution, degree=other_degree))]
-        space_error = estimate_space_error(outcome.quantities, coarser, resolution.degree)
-        space_error = max(space_error, outcome.quantities.doubt)
+        quantities = outcome.quantities
+        if quantities.is_spoilt and not ladder.is_early:
+            return Refined(outcome, resolution, _SPOILT_ERROR, problem.notes(ladder.level))
 
         # The meshes may agree only because all of them miss what a finer one shows.
-        needs = outcome.quantities.needs + formula_needs(problem, resolution)
-        is_in_reach = any(need.excess <= TOO_LARGE * 2 ** (finest - level) for need in needs)
-        if level < finest and (is_in_reach or is_spoilt):
-            level += 1
-            blind_levels, is_time_settled = level, False
+        needs = quantities.needs + formula_needs(problem, resolution)
+        is_in_reach = any(need.excess <= TOO_LARGE * ladder.room for need in needs)
+        if not ladder.is_at_top and (is_in_reach or is_spoilt or quantities.is_spoilt):
+            was_early = ladder.is_early
+            ladder.climb()
+            if not was_early:
+                steps.forget_below(ladder.level)
             continue
 
         # A finer mesh cannot mend a time error that is over its budget, so that excess is left out.
-        if space_error + min(time_error, time_budget) <= accuracy or level == finest:
-            error = max(space_error + time_error, _SOLVER_ERROR)
-            blames_time = level < finest or time_error > space_error
-            shortfall = _shortfall(meshes, accuracy, error, blames_time, steps)
-            return Refined(outcome, resolution, error, problem.notes(level), shortfall)
-        level += 1
+        allowed = accuracy - min(steps.error, steps.budget)
+        compared = coarser | {ladder.level: quantities}
+        space_error = _space_error(solves, ladder, resolution, compared, allowed)
+        space_error = max(space_error, quantities.doubt)
+        if space_error <= allowed or ladder.is_at_top:
+            error = max(space_error + steps.error, _SOLVER_ERROR)
+            blames_time = not ladder.is_at_top or steps.error > space_error
+            shortfall = _shortfall(meshes, accuracy, error, blames_time, steps.kind)
+            return Refined(outcome, resolution, error, problem.notes(ladder.level), shortfall)
+        by_half = ladder.has_half_step and (
+            forecast_space_error(compared, first.degree, ladder.level + 0.5) <= accuracy
+        )
+        ladder.climb(by_half)
 
 
-def first_candidate_level(meshes: Meshes) -> int:
-    """Return the coarsest level of some `meshes` on which refinement can end. Collective."""
-    return min(COARSER_MESHES, meshes.finest)
+def _space_error[T: Outcome](
+    solves: Solves[T], ladder: Ladder, resolution: Resolution, compared: ByLevel, allowed: float
+) -> float:
+    """Estimate the space error at a `resolution`, which is the last of the `compared` solves.
+
+    Where those are too few, it makes another. An early candidate whose error is surely more than
+    is `allowed` gets no estimate, and its error is infinite.
+    """
+    degree = resolution.degree
+    if ladder.is_early:
+        if early_space_error(compared) > allowed or not ladder.can_confirm():
+            return math.inf
+        # Two meshes that agree prove nothing.
+        compared = solves.on_levels(resolution, [0, BETWEEN, 1])
+        return estimate_space_error(compared, degree) if 0 in compared else math.inf
+    if len(compared) == 1:  # the other element on the same mesh is all that there is
+        other = solves.require(replace(resolution, degree=3 if degree == 1 else 1))
+        compared = {resolution.level - 1: other} | compared
+    return estimate_space_error(compared, degree)
+
+
+class _StepBudget:
+    """The tolerance of the time steps, which starts at the `first`, for some `accuracy`.
+
+    Attributes:
+        budget: The error that the steps may have.
+        tolerance: Their present tolerance.
+        error: Their error, as it was last estimated.
+        kind: What kind of steps they are, as in `QuantitiesOfInterest`.
+    """
+
+    def __init__(self, first: float, accuracy: float) -> None:
+        self.budget = _TIME_SHARE * accuracy
+        self.tolerance = max(min(first, _FIRST_TOLERANCE_SHARE * accuracy), TIGHTEST_TOLERANCE)
+        self.error, self.kind = _SPOILT_ERROR, "adaptive"
+        self._is_settled = False
+        self._error_to_beat = math.inf  # the last one that was over the budget
+        self._least_level: float = 0  # below which the meshes are known to miss something
+
+    def tighten[T: Outcome](self, solves: Solves[T], at: Resolution, coarser: ByLevel) -> bool:
+        """Estimate the error `at` a resolution, and say whether that has changed the tolerance."""
+        if not self._is_settled:
+            self.error, self.kind = estimate_time_error(solves, at, coarser, self._least_level)
+            # A finer mesh has about the time error of one that resolves the solution.
+            self._is_settled = self.error <= self.budget and is_resolved(coarser)
+        is_improving = self.error < self._error_to_beat / _LEAST_IMPROVEMENT
+        self._error_to_beat = math.inf if self.error <= self.budget else self.error
+        if not (self.kind == "adaptive" and self.error > self.budget and is_improving):
+            return False
+        self.tolerance = _tightened(self.tolerance, excess=self.error / self.budget)
+        return True
+
+    def forget_below(self, level: float) -> None:
+        """Measure the error anew, on no mesh that is coarser than some `level`."""
+        self._least_level, self._is_settled = level, False
 
 
 def _tightened(tolerance: float, excess: float) -> float:

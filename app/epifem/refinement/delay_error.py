@@ -6,6 +6,7 @@ panels are doubled and all is done again. Each doubling costs at least twice the
 solves that are thrown away cost less than the one that is kept.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -35,7 +36,10 @@ _ROUGHLY_RIGHT = 0.1
 
 
 def refine_with_delays[T: Outcome](
-    problem: Problem, solver: Solver[T], sharpen: Callable[[T, T], T] | None = None
+    problem: Problem,
+    solver: Solver[T],
+    sharpen: Callable[[T, T], T] | None = None,
+    may_be_short: bool = False,
 ) -> Refined[T]:
     """Do as `refine` does, and add the error of any delays, found on a coarse mesh. Collective.
 
@@ -50,7 +54,8 @@ def refine_with_delays[T: Outcome](
     def difference(panels: int, refined: Refined[T]) -> float:
         last = refined.resolution
         tolerance = last.tolerance / _TIGHTER
-        for level in range(max(last.level - _LEVELS_DOWN, 0), last.level + 1):
+        above = math.ceil(last.level)
+        for level in (*range(max(above - _LEVELS_DOWN, 0), above), last.level):
             coarse = replace(last, level=level, tolerance=tolerance, is_candidate=False)
             try:
                 usual = solve_with(panels)(coarse).quantities
@@ -62,7 +67,10 @@ def refine_with_delays[T: Outcome](
                     raise
         raise AssertionError("the last level returns or raises")
 
-    return _doubling(problem, lambda n: refine(with_panels(n), solve_with(n), sharpen), difference)
+    def answer_with(panels: int) -> Refined[T]:
+        return refine(with_panels(panels), solve_with(panels), sharpen, may_be_short)
+
+    return _doubling(problem, answer_with, difference)
 
 
 def repeat_with_delays[T: Outcome](

@@ -15,7 +15,7 @@ import numpy as np
 from epifem.arrays import Floats
 from epifem.fem.space.space import Space
 from epifem.geometry.habitat import Habitat, bends
-from epifem.geometry.mesh.mesh import Cut, Mesh, Plan
+from epifem.geometry.mesh.mesh import Cut, Mesh, Plan, divisions_at
 from epifem.geometry.spots import affordable, between_cuts, thinned
 from epifem.geometry.survey import distinct_cuts
 from epifem.model.regime import Regime
@@ -79,8 +79,9 @@ class Resolution:
     """How finely one solve is made.
 
     Attributes:
-        level: The number of times that the cells of the first mesh are halved. The level −1 has
-            the first mesh too, with a range's layer of twice the width.
+        level: The number of times that the cells of the first mesh are halved. It may end in a
+            half (ladder.py). The level −1 has the first mesh too, with a range's layer of twice the
+            width.
         degree: The degree of the elements, 1 or 3.
         tolerance: The tolerance of adaptive time steps.
         parts: The number of equal parts in which a fixed time step is taken.
@@ -89,7 +90,7 @@ class Resolution:
         panels: The `Problem.panels` of the solve, which tells its checkpoints from others.
     """
 
-    level: int
+    level: float
     degree: int
     tolerance: float
     parts: int = 1
@@ -121,7 +122,7 @@ class Meshes:
         regime: Regime | None,
         comm: Comm,
         starts: WarmStarts,
-        stored: Mapping[int, Mesh],
+        stored: Mapping[float, Mesh],
     ) -> None:
         """Prepare the meshes for the long run in a `regime`, or for a run if that is None.
 
@@ -190,13 +191,24 @@ class Meshes:
             halvings += 1
         return base + halvings
 
-    def space(self, level: int, degree: int | None = None) -> Space:
+    @property
+    def has_half_levels(self) -> bool:
+        """Whether there are levels between the whole ones, which gain too little on a line.
+
+        A range's layer, the grids of kernels and the linings of obstacles go only by whole levels.
+        """
+        if self.habitat.dimension == 1 or self.study.model.range or self.kernels.kernels:
+            return False
+        return self._layout[-1] is None
+
+    def space(self, level: float, degree: int | None = None) -> Space:
         """Return the elements of a `degree`, by default the study's, on the mesh of a `level`."""
         degree, level = degree or self.study.solver.degree, max(level, 0)
-        spaces: dict[tuple[int, ...], Space] = self._starts.reuse("spaces", self._layout, dict)
-        key = level, degree, self._grid_halvings(level, degree)
+        spaces: dict[tuple[float, ...], Space] = self._starts.reuse("spaces", self._layout, dict)
+        grid_halvings = self._grid_halvings(int(level), degree)
+        key = level, degree, grid_halvings
         if key not in spaces:
-            spaces[key] = Space(self._mesh_of_level(level), degree, self.comm, key[-1])
+            spaces[key] = Space(self._mesh_of_level(level), degree, self.comm, grid_halvings)
         return spaces[key]
 
     def _grid_halvings(self, level: int, degree: int) -> int:
@@ -212,7 +224,7 @@ class Meshes:
         lacking = sum(self.nodes(self.first, k + 1) > self.max_nodes for k in range(USUAL_HALVINGS))
         return level + lacking - (degree != self.study.solver.degree)
 
-    def edge_width(self, level: int) -> float | None:
+    def edge_width(self, level: float) -> float | None:
         """Return the width of the layer of any range, at a `level`."""
         if self.study.model.range is None:
             return None
@@ -222,7 +234,7 @@ class Meshes:
             measures = np.cumsum(sizes**self.habitat.dimension)
             size = float(sizes[np.searchsorted(measures, measures[-1] / 2)])
         per_cell = widths_per_cell(self.habitat.dimension, self.study.solver.degree, True)
-        return min(self.plan.edge_width or np.inf, size / per_cell) / 2.0**level
+        return min(self.plan.edge_width or np.inf, size / per_cell) / divisions_at(level)
 
     def regrade(self, needs: Sequence[Need]) -> bool:
         """Change the plan of a chosen mesh to meet some `needs`, and tell whether it has changed.
@@ -267,7 +279,7 @@ class Meshes:
             return "Use a finer mesh, or set an accuracy."
         return "Lower domain.size, or remove it."
 
-    def notes(self, level: int) -> tuple[str, ...]:
+    def notes(self, level: float) -> tuple[str, ...]:
         """Say what was changed in the study's habitat to mesh it at a `level`."""
         return self.space(level).mesh.notes
 
@@ -288,7 +300,7 @@ class Meshes:
         triangles = cells if mesh.dimension == 2 else 0
         return vertices + 2 * edges + 3 * triangles
 
-    def _mesh_of_level(self, level: int) -> Mesh:
+    def _mesh_of_level(self, level: float) -> Mesh:
         """Return the mesh of a level, which is the stored one if there is one."""
         if level == 0:
             return self.first
@@ -296,7 +308,7 @@ class Meshes:
             return self._stored[level]
         halved = self.habitat.halved(self.first, self.plan, level, self.comm)
         is_divided = halved.cells is self.first.cells
-        return halved if is_divided else self.obstacles.cut(halved, self.plan, level)
+        return halved if is_divided else self.obstacles.cut(halved, self.plan, int(level))
 
     @property
     def _layout(self) -> tuple[object, ...]:

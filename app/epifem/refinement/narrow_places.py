@@ -40,7 +40,7 @@ _OFF_VERTEX = 1e-3
 _CELLS_ALONG_STRIP = {1: 1, 2: 3}
 
 
-def narrow_notes(meshes: Meshes, level: int, model: Model) -> tuple[str, ...]:
+def narrow_notes(meshes: Meshes, level: float, model: Model) -> tuple[str, ...]:
     """Warn of what is too narrow for one `level` of some `meshes`. It is collective.
 
     The `model` must be bound to the mesh of that level.

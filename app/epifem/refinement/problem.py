@@ -76,7 +76,7 @@ class Problem:
     is_long_run: bool = False
     at: float | None = None
     starts: WarmStarts = field(default_factory=WarmStarts)
-    stored_meshes: Mapping[int, Mesh] = field(default_factory=dict)
+    stored_meshes: Mapping[float, Mesh] = field(default_factory=dict)
     planned_end: float | None = None
     first_axis: int = 0
     allows_unbounded: bool = False
@@ -311,7 +311,7 @@ class Problem:
         )
         return (*inputs.notes, *self._placement[1], *early_ends)
 
-    def notes(self, level: int) -> tuple[str, ...]:
+    def notes(self, level: float) -> tuple[str, ...]:
         """Say what was changed in the habitat and the data to solve on the mesh of a level."""
         notes = self.meshes.notes(level) + self.data_notes
         meshes = self.meshes

@@ -133,7 +133,7 @@ class _Searches:
         self.last: _Optimum | None = None
         self._has_trough = False
         self._ranges: dict[Choice, float] = {}
-        self._policies: dict[int, Policy] = {}  # the best on each level of the mesh
+        self._policies: dict[float, Policy] = {}  # the best on each level of the mesh
 
     def find_baseline(self, problem: Problem) -> Refined[Assessment]:
         """Solve the study as it is written, and take all scales from that."""

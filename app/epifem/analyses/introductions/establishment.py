@@ -106,7 +106,9 @@ def outbreak(problem: Problem) -> OutbreakResult:
     samples = Samples(problem.model, problem.meshes.points, problem.regime.times)
     check_marking(samples)
     refined = refine_with_delays(
-        problem, lambda posed: partial(_solve, posed, replace(samples, model=posed.model))
+        problem,
+        lambda posed: partial(_solve, posed, replace(samples, model=posed.model)),
+        may_be_short=True,
     )
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result

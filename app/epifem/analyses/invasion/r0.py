@@ -176,7 +176,7 @@ def invade(problem: Problem, up_to: UpTo) -> Refined[R0Outcome]:
             refuse_delayed_loss(samples)
         return partial(_solve, posed, samples, up_to=up_to)
 
-    refined = refine_with_delays(problem, solver, _sharpened)
+    refined = refine_with_delays(problem, solver, _sharpened, may_be_short=True)
     threshold, state = refined.outcome.threshold, refined.outcome.state
     rate_error = threshold.solver_error + state.looseness * threshold.removal
     return with_looseness(refined, _relative(threshold, rate_error), problem.study.solver.goal)

@@ -118,7 +118,7 @@ def steady(problem: Problem, disease_free: bool = False) -> SteadyResult:
         kept = sums if posed is problem else conserved_sums(replace(samples, model=posed.model))
         return partial(_solve, posed, kept, disease_free=disease_free)
 
-    refined = refine_with_delays(problem, solver, _sharpened)
+    refined = refine_with_delays(problem, solver, _sharpened, may_be_short=True)
     refined = with_looseness(refined, refined.outcome.looseness, study.solver.goal)
     result = refined.outcome.result
 

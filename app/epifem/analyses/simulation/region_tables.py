@@ -47,7 +47,7 @@ def unsettled_regions(study: Study, fine: Floats | None, coarse: Floats | None) 
     return (
         f"The regions are less accurate than `error`: {name} in "
         f"{study.output.regions.names[region]} changed by {changes.max():.0%} with the last "
-        "halving of the cells. If that matters, ask for more accuracy or smaller cells.",
+        "refinement of the cells. If that matters, ask for more accuracy or smaller cells.",
     )
 
 

@@ -164,7 +164,7 @@ def _refined_run(
 ) -> RunResult:
     """Make the solves that the accuracy needs, and return the result with its error. Collective."""
     tried: list[Resolution] = []
-    regions_by_level: dict[int, Floats | None] = {}
+    regions_by_level: dict[float, Floats | None] = {}
 
     @cache
     def simulations(panels: int) -> _Simulations:
@@ -183,7 +183,11 @@ def _refined_run(
         return outcome
 
     try:
-        refined = refine_with_delays(problem, lambda posed: partial(solve, posed.panels))
+        refined = refine_with_delays(
+            problem,
+            lambda posed: partial(solve, posed.panels),
+            may_be_short=checkpoints.allows_half_levels,
+        )
     except NumericalError:
         if checkpoints.keeps and tried and tried[-1] != checkpoints.shown:
             # The solve that failed made no outputs. Show one, for the user to see what leads there.
@@ -195,7 +199,7 @@ def _refined_run(
         last = replace(refined.resolution, is_candidate=True, follows_troughs=follows_troughs)
         result = simulate(last, is_shown=True).result
     assert result
-    coarser = regions_by_level.get(refined.resolution.level - 1)
+    coarser = regions_by_level.get(math.ceil(refined.resolution.level) - 1)
     doubts = unsettled_regions(problem.study, refined.outcome.regions, coarser)
     warnings = tuple(dict.fromkeys((*result.warnings, *refined.warnings, *doubts)))
     return replace(result, error=refined.error, warnings=warnings)

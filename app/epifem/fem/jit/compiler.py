@@ -21,7 +21,8 @@ from epifem.fem.jit.cache import cached
 from epifem.parallel import Comm, together
 
 # Without contraction, no multiplication and addition are fused, which would change their rounding.
-_FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC")
+# Without traps, a loop that has a guarded division can still work on several nodes at once.
+_FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "-shared", "-fPIC")
 # Beyond this many characters, as with many age classes, -O3 takes longer than it saves.
 _LONG_SOURCE = 100_000
 # Beyond this many, even -O1 takes half a minute over its loops, where -Og takes a second.

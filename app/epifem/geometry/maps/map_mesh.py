@@ -15,7 +15,7 @@ from epifem.geometry.maps.network import joined
 from epifem.geometry.maps.rings import Rings, piece_counts
 from epifem.geometry.maps.sketch import Sketch, evened, road_owner
 from epifem.geometry.maps.triangles import triangulated
-from epifem.geometry.mesh.mesh import GRADING, Mesh, Plan, graded_size
+from epifem.geometry.mesh.mesh import GRADING, Mesh, Plan, divisions_at, graded_size
 from epifem.gis.attributes import of_dimension
 from epifem.gis.selection import Land
 from epifem.points import lengths
@@ -113,7 +113,7 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
     The mesh has the groups "outer" and "holes", and one for each road that is drawn from lines.
     """
     extent = np.ptp(land.bounds, axis=0).max()
-    scale = 0.5**plan.refinements
+    scale = 1 / divisions_at(plan.refinements)
     size = scale * min(plan.size, _COARSEST * extent)
     road_sizes = [min(size, scale * (road.size or np.inf)) for road in plan.roads]
     lines = {k: _lines(road) for k, road in enumerate(plan.roads) if road.lines}

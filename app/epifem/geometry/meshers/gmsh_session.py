@@ -88,7 +88,7 @@ def generate(plan: Plan, fields: tuple[int, ...] = (), largest: float | None = N
         _shrink_near_spots(plan)
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(2)
-    for _ in range(plan.refinements):
+    for _ in range(int(plan.refinements)):
         gmsh.model.mesh.refine()
     if any(gmsh.model.getType(*curve) != "Line" for curve in gmsh.model.getEntities(1)):
         gmsh.model.mesh.setOrder(2)

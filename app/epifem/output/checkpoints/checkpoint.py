@@ -31,7 +31,9 @@ from epifem.parallel import largest, on_root, together
 from epifem.refinement.meshes import Resolution
 from epifem.solvers.time.stepper import is_reached
 
-FORMAT = 1
+FORMAT = 2
+# The format before had only whole levels. A run that began in it goes on in it, by the same solves.
+_FORMAT_OF_WHOLE_LEVELS = 1
 # Checkpoints are at least this many seconds apart, unless the study sets output.checkpoint. A
 # shorter time loses less work when a run is killed, and spends more on saving.
 _LEAST_INTERVAL = 5.0
@@ -152,7 +154,7 @@ class FolderCheckpoints(Checkpoints):
     def _piece_path(self, serial: int, rank: int) -> Path:
         return self._path / f"{serial:06d}_{rank}.npz"
 
-    def _mesh_path(self, level: int) -> Path:
+    def _mesh_path(self, level: float) -> Path:
         return self._path / f"mesh_{level}.npz"
 
     def _write_pieces(self, space: Space, saved: Saved, durable: bool) -> None:
@@ -170,7 +172,7 @@ class FolderCheckpoints(Checkpoints):
     def _commit(self, durable: bool) -> None:
         """Replace the index, and then delete the pieces that it no longer names. For rank 0."""
         index = {
-            "format": FORMAT,
+            "format": FORMAT if self.allows_half_levels else _FORMAT_OF_WHOLE_LEVELS,
             "study": self._identity,
             "first_end": self.first_end,
             "serial": self._serial,
@@ -198,6 +200,7 @@ class FolderCheckpoints(Checkpoints):
         """Take over the solves and meshes of an index, if this study can go on from them."""
         require_format(self._path, index["format"], FORMAT)
         require_same(self._folder.path, index["study"], self._identity, FREE)
+        self.allows_half_levels = index["format"] > _FORMAT_OF_WHOLE_LEVELS
         self.first_end = index["first_end"]
         self._serial = index["serial"]
         for solve in index["solves"]:

@@ -9,8 +9,7 @@ import numpy as np
 from epifem.analyses.fitting.runs.crew import FitObserver
 from epifem.arrays import Floats
 from epifem.output.arguments import Progress
-from epifem.output.checkpoints.checkpoint import FORMAT
-from epifem.output.checkpoints.journal import JOURNAL, read_journal
+from epifem.output.checkpoints.journal import FORMAT, JOURNAL, read_journal
 from epifem.output.checkpoints.pieces import reading
 from epifem.output.folder.folder import Folder
 from epifem.output.folder.identity import identity

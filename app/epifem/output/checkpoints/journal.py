@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from epifem.analyses.sweep import Row
-from epifem.output.checkpoints.checkpoint import FORMAT
 from epifem.output.checkpoints.pieces import reading
 from epifem.output.folder.contents import CHECKPOINT
 from epifem.output.folder.folder import Folder
@@ -20,6 +19,9 @@ JOURNAL = Path(CHECKPOINT, "rows.jsonl")  # within the results folder
 # sweep.csv is written again once the rows have grown by this factor. Nearer to 1 keeps it fresher,
 # but each time all of it is written.
 _GROWTH_BETWEEN_TABLES = 1.05
+
+
+FORMAT = 1  # of the records of a sweep or a fit, which have no levels
 
 
 class Journal:

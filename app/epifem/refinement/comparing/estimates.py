@@ -3,24 +3,26 @@
 The *time error* comes from solving twice on one coarse mesh, where solves are cheap, the second
 time with a tighter tolerance or with halved steps.
 
-The *space error* comes from Richardson extrapolation on three meshes, each with cells half the
-size of those before. If the error is C h^p, successive differences fall by the ratio r = 2^p, and
-the differences still to come add up to the last one over r - 1. The ratio is observed, not assumed,
-since corners and jumps lower the order. With a factor of safety, this is the grid
-convergence index (Roache 1998, "Verification of Codes and Calculations", AIAA Journal 36(5)), here
-with bounds on the observed ratio. Only the error is estimated in this way: the numbers that are
+The *space error* comes from Richardson extrapolation on three meshes, with ever smaller cells. If
+the error is C h^p, and the last mesh has cells r times smaller than the one before, the differences
+still to come add up to the last one over r^p - 1. The order p is observed, not assumed, since
+corners and jumps lower it. With a factor of safety, this is the grid convergence index (Roache
+1998, "Verification of Codes and Calculations", AIAA Journal 36(5)), here with bounds on the
+observed order. Only the error is estimated in this way: the numbers that are
 reported are those of the finest solve. Only the layer of a range is extrapolated away
 (extrapolation.py), and the values that are compared here are then the extrapolated ones.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from epifem.arrays import TINY
+from epifem.arrays import TINY, Floats
 from epifem.errors import NumericalError
-from epifem.refinement.comparing.quantities import Outcome, QuantitiesOfInterest
-from epifem.refinement.comparing.solves import COARSER_MESHES, Solves
+from epifem.geometry.mesh.mesh import divisions_at
+from epifem.refinement.comparing.quantities import Outcome
+from epifem.refinement.comparing.solves import COARSER_MESHES, ByLevel, Solves
 from epifem.refinement.meshes import Resolution
 
 # The Richardson estimate is multiplied by this. More understates fewer errors, for finer meshes.
@@ -28,12 +30,17 @@ _SAFETY = 1.25
 # Where only two solves can be compared, no order is known, and their difference is multiplied by
 # this. That holds for the time error, and for the space error when there is no third mesh.
 _SAFETY_OF_TWO_SOLVES = 2
-# The ratio of differences is taken as at least this, which is about order 1/2. It keeps the
-# estimate finite where the differences do not fall.
-_LEAST_RATIO = 1.4
-# The space error is at least this share of the last difference. A slowly falling part of the error
-# may be hidden beneath a faster one, so a high observed order is not fully believed.
-_LEAST_SHARE_OF_DIFFERENCE = 0.4
+# The order is taken as at least this, at which differences fall 1.4 times in a halving. It keeps
+# the estimate finite where the differences do not fall.
+_LEAST_ORDER = math.log2(1.4)
+# The observed order is interpolated among this many.
+_ORDERS = 1000
+# The space error is at least this share of what it would be at first order. A slowly falling part
+# of the error may be hidden beneath a faster one, so a high observed order is not fully believed.
+_SHARE_OF_FIRST_ORDER = 0.4
+# The level ½ is no division of the first mesh, and may be as good as the level 1 by chance. So the
+# error of the level 1 is also at least this share of its difference from the level 0.
+_SHARE_OF_FIRST_DIFFERENCE = 1 / 3
 
 # The solve that measures the time error has a tolerance this many times tighter.
 _TIGHTER = 10
@@ -44,7 +51,7 @@ _RESOLVED = 0.1
 
 
 def estimate_time_error[T: Outcome](
-    solves: Solves[T], resolution: Resolution, coarser: list[QuantitiesOfInterest], least_level: int
+    solves: Solves[T], resolution: Resolution, coarser: ByLevel, least_level: float
 ) -> tuple[float, str]:
     """Estimate the error of the time steps at a resolution, and say what kind of steps they are.
 
@@ -52,13 +59,8 @@ def estimate_time_error[T: Outcome](
     solves. If there are none, it is measured on the resolution's own mesh. It is never measured
     below the `least_level`, since the steps of a front that is stuck have no error.
     """
-    if not coarser:
-        levels_down = 0
-    elif is_resolved(coarser):
-        levels_down = 2
-    else:
-        levels_down = 1
-    for level in range(max(resolution.level - levels_down, least_level), resolution.level):
+    levels = [*coarser] if is_resolved(coarser) else [*coarser][-1:]
+    for level in (level for level in levels if level >= least_level):
         try:
             return _time_error(solves, replace(resolution, level=level))
         except NumericalError as failure:  # a mesh that only just served may fail on other steps
@@ -78,34 +80,70 @@ def _time_error[T: Outcome](solves: Solves[T], coarse: Resolution) -> tuple[floa
     else:
         tighter = solves.require(replace(coarse, tolerance=coarse.tolerance / _TIGHTER))
         allowance = _TOLERANCES_ADDED * coarse.tolerance
-    difference = float(tighter.differences_from(usual).max(initial=0.0))
+    difference = _worst(tighter.differences_from(usual))
     return _SAFETY_OF_TWO_SOLVES * difference + allowance, tighter.steps
 
 
-def is_resolved(coarser: list[QuantitiesOfInterest]) -> bool:
+def is_resolved(coarser: ByLevel) -> bool:
     """Tell whether there are two `coarser` solves, of which even the first is roughly right."""
     if len(coarser) < COARSER_MESHES:
         return False
-    return bool(coarser[1].differences_from(coarser[0]).max(initial=0.0) < _RESOLVED)
+    first, second = coarser.values()
+    return _worst(second.differences_from(first)) < _RESOLVED
 
 
-def estimate_space_error(
-    fine: QuantitiesOfInterest, coarser: list[QuantitiesOfInterest], degree: int
-) -> float:
-    """Estimate the worst error of a `fine` solve with elements of some `degree`.
+def estimate_space_error(solves: ByLevel, degree: int) -> float:
+    """Estimate the worst error of the last of two or three `solves` with elements of a `degree`.
 
-    `coarser` holds one or two solves to compare it with, coarsest first. With two, each quantity
-    has a Richardson estimate at its own observed order.
+    With three, each quantity has a Richardson estimate at its own observed order.
     """
-    last_difference = fine.differences_from(coarser[-1])
-    if len(coarser) == 1:
-        return _SAFETY_OF_TWO_SOLVES * float(last_difference.max(initial=0.0))
+    *_, middle, fine = solves.values()
+    if len(solves) == 2:
+        return _SAFETY_OF_TWO_SOLVES * _worst(fine.differences_from(middle))
+    difference, order = _convergence(solves, degree)
+    *_, middle_level, level = solves
+    ratio = divisions_at(level) / divisions_at(middle_level)
+    error = _error_after(difference, ratio, order)
+    return max(error, early_space_error(solves)) if level == 1 else error
+
+
+def early_space_error(solves: ByLevel) -> float:
+    """Return the least error that the level 1 can be given, from `solves` on it and the level 0."""
+    return _SHARE_OF_FIRST_DIFFERENCE * _worst(solves[1].differences_from(solves[0]))
+
+
+def forecast_space_error(solves: ByLevel, degree: int, next_level: float) -> float:
+    """Forecast the estimate on a `next_level`, after two or three `solves` of some `degree`."""
+    difference, order = _convergence(solves, degree)
+    earlier, last, coming = map(divisions_at, [*solves, next_level][-3:])
+    left = difference / ((last / earlier) ** order - 1)
+    return _error_after(left * (1 - (last / coming) ** order), coming / last, order)
+
+
+def _convergence(solves: ByLevel, degree: int) -> tuple[Floats, Floats]:
+    """Return the last difference in each quantity of some `solves`, and its order of convergence.
+
+    An integral or an eigenvalue converges at order 2 * degree at best. That is assumed if there are
+    only two solves. A last difference that has fallen faster than that is small by accident.
+    """
+    *earlier, middle, fine = solves.values()
+    last = fine.differences_from(middle)
+    if not earlier:
+        return last, np.full(last.shape, 2.0 * degree)
     # Solves with unequal counts of quantities differ by 1 in each, which is repeated to fit.
-    earlier_difference = np.resize(coarser[1].differences_from(coarser[0]), last_difference.shape)
-    # An integral or an eigenvalue converges at order 2 * degree at best. A last difference that has
-    # fallen faster than that is small by accident.
-    greatest_ratio = 2 ** (2 * degree)
-    last_difference = np.maximum(last_difference, earlier_difference / greatest_ratio)
-    ratio = np.maximum(earlier_difference / np.maximum(last_difference, TINY), _LEAST_RATIO)
-    share_to_come = np.maximum(_SAFETY / (ratio - 1), _LEAST_SHARE_OF_DIFFERENCE)
-    return float((last_difference * share_to_come).max(initial=0.0))
+    first = np.resize(middle.differences_from(earlier[0]), last.shape)
+    orders = np.linspace(_LEAST_ORDER, 2 * degree, _ORDERS)
+    coarsest, second, finest = (divisions_at(level) ** -orders for level in solves)
+    falls = (coarsest - second) / (second - finest)  # of the differences, at each of those orders
+    last = np.maximum(last, first / falls[-1])
+    return last, np.interp(first / np.maximum(last, TINY), falls, orders)
+
+
+def _error_after(difference: Floats, ratio: float, order: Floats) -> float:
+    """Return the worst error after a `difference`, which cells `ratio` times smaller have made."""
+    share_to_come = np.maximum(_SAFETY / (ratio**order - 1), _SHARE_OF_FIRST_ORDER / (ratio - 1))
+    return _worst(difference * share_to_come)
+
+
+def _worst(errors: Floats) -> float:
+    return float(errors.max(initial=0.0))

@@ -1,7 +1,7 @@
 """The solves of one refinement: those to reuse, and the failures that no finer mesh will cure."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from epifem.errors import MeshTooCoarse, NumericalError
@@ -14,6 +14,8 @@ COARSER_MESHES = 2
 _MOST_FAILURES = 4
 # It also gives up if the solve fails on two successive meshes at times within this share.
 _SAME_FAILURE = 0.01
+
+type ByLevel = dict[float, QuantitiesOfInterest]  # with the coarsest first
 
 
 class Solves[T: Outcome]:
@@ -28,7 +30,7 @@ class Solves[T: Outcome]:
         self._solve = solve
         self._finest = finest
         self._quantities: dict[Resolution, QuantitiesOfInterest] = {}
-        self._failures: dict[int, NumericalError] = {}  # by level
+        self._failures: dict[float, NumericalError] = {}  # by level
 
     def attempt(self, resolution: Resolution) -> T | None:
         """Solve, or return None if that fails in a way that a finer mesh may cure."""
@@ -49,24 +51,24 @@ class Solves[T: Outcome]:
             self._quantities[resolution] = self._solve(resolution).quantities
         return self._quantities[resolution]
 
-    def coarser_than(self, resolution: Resolution) -> list[QuantitiesOfInterest]:
-        """Return the quantities on up to two meshes just below a resolution's, coarsest first.
+    def on_levels(self, resolution: Resolution, levels: Sequence[float]) -> ByLevel:
+        """Return the quantities of solves like that of a `resolution`, but on some other `levels`.
 
         The meshes must follow each other, so one on which the solve fails ends the use of those
         below it.
         """
-        sequence: list[QuantitiesOfInterest] = []
-        for level in range(max(resolution.level - COARSER_MESHES, 0), resolution.level):
+        sequence: ByLevel = {}
+        for level in levels:
             coarse = replace(resolution, level=level)
             if coarse not in self._quantities and level not in self._failures:
                 self.attempt(coarse)
             if coarse in self._quantities:
-                sequence.append(self._quantities[coarse])
+                sequence[level] = self._quantities[coarse]
             else:
                 sequence.clear()
         return sequence
 
-    def _is_hopeless(self, level: int) -> bool:
+    def _is_hopeless(self, level: float) -> bool:
         """Say whether the failure on a level is one that no finer mesh will cure."""
         if level == self._finest:
             return True
@@ -75,7 +77,7 @@ class Solves[T: Outcome]:
             return False
         if len(unexplained) >= _MOST_FAILURES:
             return True
-        failure, earlier = unexplained[level], unexplained.get(level - 1)
+        failure, earlier = unexplained[level], unexplained.get(math.ceil(level) - 1)
         if earlier is None:
             return False
         # A failure at the same time on two meshes belongs to the model, as a blow-up does.

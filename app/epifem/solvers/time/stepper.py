@@ -123,7 +123,7 @@ class Stepper:
             may_factorise = is_small(system.space.node_count, system.comm.size)
             has_imex = may_factorise and not is_given("pc_type")
             # The user's PETSc options are for BDF, and only that is known to follow troughs.
-            rival = None if given_options() or self.follower else rival_for(system)
+            rival = None if given_options() or self.follower else rival_for(system, relative)
             race = Race(rival, system.space.dimension) if rival else None
             self._choice = MethodChoice(system.model, relative, has_imex, race)
             method = self._choice.method
@@ -166,6 +166,11 @@ class Stepper:
     def interpolates_cheaply(self) -> bool:
         """Return whether `at` needs no further step, for a time within the last one."""
         return self._integrator.interpolates_cheaply
+
+    @property
+    def worth_of_step(self) -> int:
+        """Return the number of steps by BDF that the last step counts as."""
+        return self._integrator.worth
 
     def has_passed(self, t: float) -> bool:
         """Return whether the time t has come, and any events at that time have happened."""

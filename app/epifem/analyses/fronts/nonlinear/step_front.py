@@ -250,7 +250,7 @@ class _Simulation:
             plan = replace(found.plan, cell=found.plan.cell / 2, tolerance=tolerance)
             found = self._again(found, plan)
             solves.append(self._quantities(found))
-            error = estimate_space_error(solves[-1], solves[-3:-1], plan.degree)
+            error = estimate_space_error(dict([*enumerate(solves)][-3:]), plan.degree)
             is_accurate = len(solves) > 2 and error + found.error <= (1 - _SHARE) * self._accuracy
             if is_accurate or self._steps > _STEPS_FOR_FINER or 2 * len(found.shape.x) > most_nodes:
                 break

@@ -19,9 +19,6 @@ from epifem.solvers.time.falls import LOST
 # Looking more often costs more, and follows changing rates more closely.
 _STEPS_BETWEEN_LOOKS = 12
 _FOLDS_BETWEEN_LOOKS = 2.0
-# A step of the one-step method counts as this many. It errs by 8e-4 in a growth of 1.6 e-folds,
-# which is about what BDF does in four steps of 0.4.
-_STEPS_IN_ONE_STEP = 4
 
 
 class LostDigits(Watcher, ABC):
@@ -45,11 +42,6 @@ class LostDigits(Watcher, ABC):
         self._steps_unseen = 0
         self._fastest_rate = 0.0  # at which the errors changed at the last look
         self._before_events: Floats | None = None
-
-    @property
-    def worth_of_step(self) -> int:
-        """The number of steps by BDF that the last step counts as."""
-        return _STEPS_IN_ONE_STEP if self.stepper.is_one_step else 1
 
     @abstractmethod
     def look(self, step: Step, span: float, size: float) -> None:
@@ -83,7 +75,7 @@ class LostDigits(Watcher, ABC):
         if self._before_events is not None:
             self.pass_events(step.t, self._before_events)
         else:
-            self._steps_unseen += self.worth_of_step
+            self._steps_unseen += self.stepper.worth_of_step
             if self._is_look_due(step.t):
                 self.look(step, step.t - self._looked_at, step.t - self._last_time)
                 self._looked_at = step.t

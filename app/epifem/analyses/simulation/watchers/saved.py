@@ -59,15 +59,17 @@ class Checkpoints:
         meshes: The mesh of each level on which a state has been saved.
         first_end: The end of the run for which those meshes were planned.
         follows_troughs: Whether the run that is resumed had found that it must follow troughs.
+        allows_half_levels: Whether its ladder may be short, which that of an older release was not.
     """
 
     keeps = False
 
     def __init__(self) -> None:
         self.shown: Resolution | None = None
-        self.meshes: Mapping[int, Mesh] = {}
+        self.meshes: Mapping[float, Mesh] = {}
         self.first_end: float | None = None
         self.follows_troughs = False
+        self.allows_half_levels = True
 
     def __contains__(self, resolution: Resolution) -> bool:
         """Say whether a state is kept for the solve at a `resolution`."""

@@ -49,7 +49,7 @@ class Troughs(LostDigits):
             is_lost = drowned(system, amounts, floors) & stepper.follower.is_followed
         else:
             floors = stepper.usual_errors
-            is_lost = self._falls.lost(amounts, floors, size / self.worth_of_step)
+            is_lost = self._falls.lost(amounts, floors, size / stepper.worth_of_step)
         errors = self.evolved(span, size, is_lost, floors)
         if errors is None:
             return

@@ -40,12 +40,15 @@ class Integrator(ABC):
         radius: Its estimate of the Jacobian's spectral radius, or zero if it needs none.
         is_one_step: Whether it is a one-step method, which remembers nothing of earlier steps.
         slack: How many times the tolerance the method's estimate of its error may be.
+        worth: The number of steps by BDF that follow a growth as well as one of its own does.
         interpolates: Whether `interpolate` may be used.
         interpolates_cheaply: Whether that needs no further step.
     """
 
     is_one_step = True
     slack = 1.0
+    # A step of the DIRK errs by 8e-4 in a growth of 1.6 e-folds, as BDF does in four steps of 0.4.
+    worth = 4
     interpolates = True
     interpolates_cheaply = False
 

@@ -20,6 +20,9 @@ from epifem.solvers.time.methods.rock import MOST_STAGES
 
 # With fewer nodes than this, a rate's cost is mostly that of evaluating any functions of time.
 _FEW_NODES = 5000
+# At a looser tolerance, an IMEX step could carry a front far into land where its diffusion is
+# explicit, and wreck it.
+_LOOSEST_FOR_IMEX = 1e-5
 
 # Beside its stages, an explicit step costs this much.
 _EXPLICIT_OVERHEAD = 3
@@ -71,8 +74,8 @@ class Stride(NamedTuple):
     radius: float
 
 
-def rival_for(system: System) -> Method | None:
-    """Return the method that may beat BDF on a `system`, if there is one. Collective."""
+def rival_for(system: System, tolerance: float) -> Method | None:
+    """Return the method that may beat BDF on a `system` at a `tolerance`, if any. Collective."""
     model = system.model
     movement = [term for compartment in model.compartments for term in compartment.movement]
     coefficients = (model.explicit(formula) for term in movement for formula in term.formulas())
@@ -80,7 +83,8 @@ def rival_for(system: System) -> Method | None:
     if not system.jacobian.is_assembled:
         return None
     if is_reassembled or any(term.follows_signal for term in movement):
-        return Method.FRESH_IMEX if system.space.dimension == 1 else None
+        is_suited = system.space.dimension == 1 and tolerance <= _LOOSEST_FOR_IMEX
+        return Method.FRESH_IMEX if is_suited else None
     # Each stage has a time of its own, at which fields and matrices would have to be made anew.
     # A boundary value that varies in time lowers the order of explicit steps.
     formulas = [model.explicit(f) for _, f in model.formulas(Role.DYNAMICS | Role.GROWTH)]

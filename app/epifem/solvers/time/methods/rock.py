@@ -36,6 +36,7 @@ class RockIntegrator(Integrator):
 
     # It estimates the error of a partner that is one order lower than itself.
     slack = 20.0
+    worth = 2
     interpolates_cheaply = True
 
     def __init__(

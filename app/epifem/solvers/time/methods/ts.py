@@ -79,7 +79,8 @@ class PetscIntegrator(Integrator):
     ) -> None:
         super().__init__(system, amounts, tolerances, most_dilution)
         self.is_one_step = scheme is ONE_STEP
-        self.interpolates_cheaply = not self.is_one_step
+        if not self.is_one_step:
+            self.worth, self.interpolates_cheaply = 1, True
         self.slack = _ONE_STEP_SLACK if self.is_one_step else 1.0
         self.state = PETSc.Vec().createWithArray(self.amounts, comm=system.comm)
         self._absolute, self._residual, self._scratch = (self.state.duplicate() for _ in range(3))
