@@ -101,10 +101,8 @@ class Habitat:
         follow the true edge. All other halving is even division. The level ½ is meshed anew, and
         later half levels need `divides_in_thirds`. This is collective over `comm`.
         """
-        if isinstance(self.study.domain, Map):
+        if isinstance(self.study.domain, Map) or times < 1:
             return self.mesh(replace(plan, refinements=times), comm)
-        if times < 1:
-            return self.mesh(plan.scaled(1 / divisions_at(times)), comm)
         if not self.divides_in_thirds(first):
             # Each halving makes four times as many cells. These stay within half of the limit.
             affordable = math.floor(math.log(_MOST_CURVED / first.counts()[2], 4) - 0.5)

@@ -167,8 +167,8 @@ class Plan:
         size: The largest size of a cell.
         spots: The places that need smaller cells, each as its coordinates and then that size.
         cuts: The lines and circles that the edges of cells follow.
-        refinements: How many times the mesher then halves every cell. A map may have a half
-            level (see `divisions_at`).
+        refinements: How many times the mesher then halves every cell. It may end in a half (see
+            `divisions_at`).
         roads: The roads and the barriers, which the edges of cells follow too.
         parts: The number of parts into which each edge will be divided after meshing.
         edge_width: The width of a range's layer, for which `size` and `spots` were chosen.
@@ -182,20 +182,17 @@ class Plan:
     parts: int = 1
     edge_width: float | None = None
 
-    def scaled(self, factor: float) -> "Plan":
-        """Return the plan for cells that are larger by a `factor`."""
-        return replace(
-            self,
-            size=factor * self.size,
-            spots=tuple((*spot[:-1], factor * spot[-1]) for spot in self.spots),
-            roads=tuple(
-                replace(road, size=factor * road.size) if road.size else road for road in self.roads
-            ),
-        )
-
     def coarsened(self, times: int) -> "Plan":
         """Return the plan for cells `times` as large, which are to be divided back afterwards."""
-        return replace(self.scaled(times), parts=times * self.parts)
+        return replace(
+            self,
+            size=times * self.size,
+            parts=times * self.parts,
+            spots=tuple((*spot[:-1], times * spot[-1]) for spot in self.spots),
+            roads=tuple(
+                replace(road, size=times * road.size) if road.size else road for road in self.roads
+            ),
+        )
 
 
 def divisions_at(level: float) -> float:

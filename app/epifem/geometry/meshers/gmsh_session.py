@@ -14,7 +14,7 @@ import numpy as np
 from epifem.arrays import Floats, Indices
 from epifem.decoding import decoded
 from epifem.geometry.mesh.cells import Block, assemble, is_usable, unusable
-from epifem.geometry.mesh.mesh import Mesh, MeshingError, Plan, graded_size
+from epifem.geometry.mesh.mesh import Mesh, MeshingError, Plan, divisions_at, graded_size
 from epifem.geometry.meshers.grading import grade
 
 type _Names = dict[int, tuple[str, ...]]  # of the groups that each entity is in, by its tag
@@ -86,9 +86,13 @@ def generate(plan: Plan, fields: tuple[int, ...] = (), largest: float | None = N
     grade(plan, fields)
     if plan.spots:
         _shrink_near_spots(plan)
+    halvings, half = divmod(plan.refinements, 1)
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")  # which a script may have set
+    gmsh.option.setNumber("Mesh.MeshSizeFactor", factor / divisions_at(half))
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(2)
-    for _ in range(int(plan.refinements)):
+    gmsh.option.setNumber("Mesh.MeshSizeFactor", factor)
+    for _ in range(int(halvings)):
         gmsh.model.mesh.refine()
     if any(gmsh.model.getType(*curve) != "Line" for curve in gmsh.model.getEntities(1)):
         gmsh.model.mesh.setOrder(2)
