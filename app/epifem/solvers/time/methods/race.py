@@ -28,17 +28,17 @@ _LOOSEST_FOR_IMEX = 1e-5
 _EXPLICIT_OVERHEAD = 3
 # A step of BDF costs this much on a line. In the plane it costs more by the second number times
 # the root of its stiffness h |λ|, as the iterations grow, until factors hold it to the third.
-_LEAST_BDF_COST, _BDF_COST_PER_ROOT, _GREATEST_BDF_COST = 11, 1.5, 60
+_LEAST_BDF_COST, _BDF_COST_PER_ROOT, _GREATEST_BDF_COST = 11, 1.0, 35
 # An IMEX step costs this many steps of BDF.
 _IMEX_COST = 2.5
 # For the same error, BDF takes this many steps for each of the rival's.
-_BDF_STEPS_PER_STEP = 2
+_BDF_STEPS_PER_STEP = 1.5
 # It needs about this many to get up to speed.
 _STEPS_TO_SPEED = 40
 # The explicit method gives way once it has cost more than BDF would, in so many steps on end.
 _DEAR_STEPS = 3
 # It does not start if stability alone would need more steps than this.
-_MOST_STABLE_STEPS = 1500
+_MOST_STABLE_STEPS = 500
 
 # The pace is measured over laps of this many steps. It is steady if a lap covers less than this
 # many times the time of the last one.
