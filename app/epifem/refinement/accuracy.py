@@ -181,7 +181,7 @@ def _refine[T: Outcome](
             shortfall = _shortfall(meshes, accuracy, error, blames_time, steps.kind)
             return Refined(outcome, resolution, error, problem.notes(ladder.level), shortfall)
         by_half = ladder.has_half_step and (
-            forecast_space_error(compared, first.degree, ladder.level + 0.5) <= accuracy
+            forecast_space_error(compared, first.degree, ladder.hoped_order) <= accuracy
         )
         ladder.climb(by_half)
 

@@ -65,6 +65,12 @@ class Ladder:
         )
 
     @property
+    def hoped_order(self) -> int:
+        """The order of convergence to expect, until one is observed. A coast holds it down."""
+        study = self._meshes.study
+        return 2 if study.inputs.land else 2 * study.solver.degree
+
+    @property
     def room(self) -> float:
         """How many times smaller the cells may still become."""
         return divisions_at(self.finest) / divisions_at(self.level)

@@ -184,6 +184,8 @@ class Meshes:
         if is_irregular and self.nodes(mesh, _FIRST_INLAND_LEVEL) <= self.max_nodes:
             base = _FIRST_INLAND_LEVEL
             mesh = self.space(base).mesh
+            if self.nodes(mesh, 0) > self.max_nodes:  # since its roads have more detail
+                return base - 1
         halvings = 0
         while self.nodes(mesh, halvings + 1) <= self.max_nodes:
             if not self.kernels.is_affordable(base + halvings + 1, self.max_nodes):

@@ -31,6 +31,13 @@ _COARSEST_ROAD = 1 / 100
 # resolve the singularity there better, and cost cells.
 _AT_END = 1 / 4
 _AT_JUNCTION = 1 / 2
+# Gaps that close and bends that are cut make most of the error on a road map, and cubic cells make
+# little. So in a refinement the roads' detail shrinks faster than the cells, by this power of their
+# scale. That is done only for roads with at most this many points, which can all be afforded.
+_DETAIL_POWER = 2
+_FEW_POINTS = 3000
+# It shrinks only to this share of the extent. Below that, a gap is a slip of whoever drew it.
+_LEAST_DETAIL = 1e-4
 # An edge below this share of the finest size is not halved for a point nearby. Less leaves fewer
 # slivers, and costs cells.
 _SHORTEST = 1 / 6
@@ -62,6 +69,7 @@ class _EdgeSizes:
         size: The largest size of a cell.
         road_sizes: For each road, the owners of its edges in a sketch, and its size.
         finest: The smallest of `size` and the sizes of the roads that are drawn from lines.
+        detail: The size for which the roads were simplified, which is at most that.
         spots: The plan's spots (rows), whose sizes are those before any refinement.
         scale: The factor by which this refinement shrinks those sizes.
     """
@@ -70,6 +78,7 @@ class _EdgeSizes:
     size: float
     road_sizes: list[tuple[list[int], float]]
     finest: float
+    detail: float
     spots: Floats
     scale: float
 
@@ -97,7 +106,7 @@ class _EdgeSizes:
         """Return the `shortest` lengths for `evened`, which are less around a narrow island."""
         ring_widths = 2 * np.abs(self.coast.areas) / shapely.length(self.coast.lines)
         widths = ring_widths[sketch.owners.clip(0)]  # those of the roads' edges are not used
-        return _SHORTEST * np.where(sketch.is_road, self.finest, np.minimum(self.finest, widths))
+        return _SHORTEST * np.where(sketch.is_road, self.detail, np.minimum(self.finest, widths))
 
     def at(self, point: Floats) -> float:
         """Return the largest size of cell that the spots allow at a `point`."""
@@ -126,13 +135,16 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
         for k, road_lines in lines.items()
         if isinstance(plan.roads[k], Barrier)
     }
-    sketch = joined(Sketch.of(coast), coast.shape, clipped | barriers, finest)
+    detail = finest
+    if sum(shapely.get_num_coordinates(own).sum() for own in clipped.values()) <= _FEW_POINTS:
+        detail = min(finest, max(finest * scale**_DETAIL_POWER, _LEAST_DETAIL * extent))
+    sketch = joined(Sketch.of(coast), coast.shape, clipped | barriers, finest, detail)
 
     owners = _owners_by_group(coast, plan.roads)
     road_owners = [owners.get(road.group, []) for road in plan.roads]
     spots = np.reshape(plan.spots, (-1, 3))
     by_road = list(zip(road_owners, road_sizes, strict=True))
-    sizes = _EdgeSizes(coast, size, by_road, finest, spots, scale)
+    sizes = _EdgeSizes(coast, size, by_road, finest, detail, spots, scale)
     sketch = sketch.divided(piece_counts(lengths(sketch.ends), sizes.uniform(sketch)))
     sketch = evened(sketch, sizes.graded, sizes.shortest)
     sketch = _without_lone_edges(sketch, plan.roads)
@@ -193,7 +205,7 @@ def tidied_roads(plan: Plan, bounds: Floats) -> tuple[Plan, tuple[str, ...]]:
     surroundings = shapely.box(*(bounds[0] - extent), *(bounds[1] + extent))
     shapely.prepare(surroundings)
     lines = {k: _clipped(_lines(road), surroundings) for k, road in from_files.items()}
-    sketch = joined(Sketch.of(None), None, lines, size)
+    sketch = joined(Sketch.of(None), None, lines, size, size)
     roads = list(plan.roads)
     notes = []
     for k, road in from_files.items():

@@ -22,7 +22,7 @@ from epifem.geometry.mesh.mesh import MeshingError
 from epifem.gis.attributes import of_dimension
 from epifem.points import foot, lengths
 
-# Three distances, as shares of the mesh size. Greater ones save small cells, and change the roads
+# Three distances, as shares of the `detail`. Greater ones save small cells, and change the roads
 # more. Each must exceed the one before: an end that touched a line must still be near it once the
 # line is simplified, and leading an edge through a point must give two shorter edges.
 _SIMPLIFIED = 1 / 16  # how far simplifying may move a line
@@ -62,7 +62,7 @@ _SHRINKING = 0.7
 _LONGEST_DETOUR = 4
 
 
-def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float) -> Sketch:
+def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float, detail: float) -> Sketch:
     """Add roads to a sketch, so that edges meet only at their ends and no two are very close.
 
     Args:
@@ -70,17 +70,18 @@ def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float) -> Sket
         land: The Shapely shape inside that coast, on which the roads must stay, or None.
         roads: An array of Shapely lines for each road, by the road's number in the plan.
         size: The size of the cells along the roads.
+        detail: The length of which the distances are shares, which is at most that size.
     """
     sketch = coast
     for number, lines in roads.items():
-        sketch = _with_road(sketch, lines, road_owner(number), size)
+        sketch = _with_road(sketch, lines, road_owner(number), size, detail)
     if not sketch.is_road.any():
         return sketch
     sketch = sketch.tidied()
     sketch = sketch.divided(np.ceil(lengths(sketch.ends) / (_LONGEST_EDGE * size)).astype(int))
     for round_number in range(_ROUNDS):
         before = sketch
-        scale = size * _SHRINKING ** max(round_number - _LAST_FULL_ROUND, 0)
+        scale = detail * _SHRINKING ** max(round_number - _LAST_FULL_ROUND, 0)
         sketch = _with_points_merged(sketch, _JOINED * scale)
         if land:
             sketch = _snapped_to_coast(sketch, land, _PASSING * scale)
@@ -94,21 +95,21 @@ def joined(coast: Sketch, land: Any, roads: dict[int, Any], size: float) -> Sket
     raise MeshingError("Its roads cannot be untangled at this size. Try another `size`.")
 
 
-def _with_road(sketch: Sketch, lines: Any, owner: int, size: float) -> Sketch:
+def _with_road(sketch: Sketch, lines: Any, owner: int, size: float, detail: float) -> Sketch:
     """Add a road's lines to a sketch, simplified from each junction to the next."""
     stretches = shapely.line_merge(shapely.union_all(of_dimension(lines, 1)))
-    ends = _simplified(of_dimension(stretches, 1), size)
+    ends = _simplified(of_dimension(stretches, 1), size, detail)
     points, numbers = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
     edges = len(sketch.points) + numbers.reshape(-1, 2)
     return sketch.adding(points, edges, np.full(len(edges), owner))
 
 
-def _simplified(lines: Any, size: float) -> Floats:
+def _simplified(lines: Any, size: float, detail: float) -> Floats:
     """Thin out some lines by the Douglas-Peucker algorithm, and return the ends of their edges."""
     points, line = shapely.get_coordinates(lines, return_index=True)
     if not len(points):
         return np.empty((0, 2, 2))
-    thinned = shapely.simplify(lines, _SIMPLIFIED * size, preserve_topology=False)
+    thinned = shapely.simplify(lines, _SIMPLIFIED * detail, preserve_topology=False)
     is_kept = spaced(points, line, among(points, shapely.get_coordinates(thinned)), size)
     return np.asarray(points[edges_between(line, is_kept)])
 

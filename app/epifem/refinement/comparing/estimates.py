@@ -112,26 +112,30 @@ def early_space_error(solves: ByLevel) -> float:
     return _SHARE_OF_FIRST_DIFFERENCE * _worst(solves[1].differences_from(solves[0]))
 
 
-def forecast_space_error(solves: ByLevel, degree: int, next_level: float) -> float:
-    """Forecast the estimate on a `next_level`, after two or three `solves` of some `degree`."""
-    difference, order = _convergence(solves, degree)
-    earlier, last, coming = map(divisions_at, [*solves, next_level][-3:])
+def forecast_space_error(solves: ByLevel, degree: int, hoped_order: float) -> float:
+    """Forecast the estimate half a level on, after two or three `solves` of some `degree`.
+
+    Two solves show no order, and are taken to have the `hoped_order`.
+    """
+    *_, middle, fine = solves.values()
+    difference, order = fine.differences_from(middle), np.array(hoped_order)
+    if len(solves) > 2:
+        difference, order = _convergence(solves, degree)
+    earlier, last, coming = map(divisions_at, [*solves, max(solves) + 0.5][-3:])
     left = difference / ((last / earlier) ** order - 1)
     return _error_after(left * (1 - (last / coming) ** order), coming / last, order)
 
 
 def _convergence(solves: ByLevel, degree: int) -> tuple[Floats, Floats]:
-    """Return the last difference in each quantity of some `solves`, and its order of convergence.
+    """Return the last difference in each quantity of three `solves`, and its observed order.
 
-    An integral or an eigenvalue converges at order 2 * degree at best. That is assumed if there are
-    only two solves. A last difference that has fallen faster than that is small by accident.
+    An integral or an eigenvalue converges at order 2 * degree at best. A last difference that has
+    fallen faster than that is small by accident.
     """
-    *earlier, middle, fine = solves.values()
+    coarse, middle, fine = solves.values()
     last = fine.differences_from(middle)
-    if not earlier:
-        return last, np.full(last.shape, 2.0 * degree)
     # Solves with unequal counts of quantities differ by 1 in each, which is repeated to fit.
-    first = np.resize(middle.differences_from(earlier[0]), last.shape)
+    first = np.resize(middle.differences_from(coarse), last.shape)
     orders = np.linspace(_LEAST_ORDER, 2 * degree, _ORDERS)
     coarsest, second, finest = (divisions_at(level) ** -orders for level in solves)
     falls = (coarsest - second) / (second - finest)  # of the differences, at each of those orders
