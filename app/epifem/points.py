@@ -4,6 +4,8 @@ The last axis of an array is the coordinate. In an array of edges, the axis befo
 two ends. All other axes broadcast, so points and edges are paired as NumPy pairs them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from epifem.arrays import TINY, Floats
@@ -40,3 +42,15 @@ def nearest_on_edges(point: Floats, edges: Floats) -> Floats:
     """Return the place on any of the `edges` that is nearest to one `point`."""
     feet = foot(point, edges)
     return np.asarray(feet[np.linalg.norm(feet - point, axis=1).argmin()])
+
+
+def distances_from(places: Floats) -> Callable[[Floats], Floats]:
+    """Return a function that gives each point's distance from the nearest of some `places`."""
+    if places.shape[1] > 1:
+        from scipy.spatial import KDTree  # slow to import
+
+        tree = KDTree(places)
+        return lambda points: tree.query(points)[0]
+    ordered = np.sort(places[:, 0])
+    halfway = (ordered[1:] + ordered[:-1]) / 2
+    return lambda points: np.abs(points[:, 0] - ordered[np.searchsorted(halfway, points[:, 0])])

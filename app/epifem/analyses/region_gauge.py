@@ -6,10 +6,9 @@ A density that jumps with its motility is taken on each side of a node, as in an
 """
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.sparse import csr_array
 from sympy import Expr, S
 
 from epifem.analyses.products import Columns
@@ -25,6 +24,9 @@ from epifem.points import box_around
 from epifem.study.class_names import with_sums
 from epifem.study.regions import Regions
 from epifem.study.study import Study
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # There is a warning if a simplified coast changes a region's area by more than this share. Less
 # would warn of nearly every coastal district at the usual sizes of cells.
@@ -134,7 +136,7 @@ class RegionGauge:
         }
 
     @cached_property
-    def _cell_moments(self) -> csr_array:
+    def _cell_moments(self) -> "csr_array":
         """The integral of each cell's own basis functions (columns) over each polygon (rows)."""
         from epifem.fem.coefficients.polygon_moments import polygon_moments  # imports Shapely
 
@@ -156,7 +158,7 @@ class RegionGauge:
             named += f" and {len(numbers) - _MOST_NAMED} more"
         return f"{named} {'has' if len(numbers) == 1 else 'have'}"
 
-    def _moments_on(self, road: str | None) -> csr_array:
+    def _moments_on(self, road: str | None) -> "csr_array":
         """Integrate each node's or ghost's basis function (columns) over each region (rows)."""
         if self._regions.conditions:
             return _moments_of_conditions(self._system, self._regions, road)
@@ -165,8 +167,10 @@ class RegionGauge:
         return polygon_moments(self._system.space, self._polygons, road, self._land)
 
 
-def _moments_of_conditions(system: System, regions: Regions, road: str | None) -> csr_array:
+def _moments_of_conditions(system: System, regions: Regions, road: str | None) -> "csr_array":
     """Integrate each basis function (columns) over where each condition (rows) holds at t = 0."""
+    from scipy.sparse import csr_array  # slow to import
+
     space, model = system.space, system.model
     if model.motion.unknowns:
         model = model.at_rest()

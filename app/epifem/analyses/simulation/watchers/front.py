@@ -2,8 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from epifem.analyses.simulation.watchers.saved import Saved, SavedPart
 from epifem.analyses.simulation.watchers.watcher import Findings, Solve, Step, Watcher
 from epifem.arrays import Floats, Indices
 from epifem.parallel import largest
+from epifem.points import distances_from
 from epifem.solvers.time.stepper import is_reached
 
 # The nodes that arrive within this share of a step after the first one belong to the origin too,
@@ -218,18 +219,17 @@ class FrontTracker(Watcher):
 
     def _greatest_distance(self, points: Floats) -> float:
         """Find how far from the origin the farthest of all ranks' points is. Collective."""
-        distances = self._origin_tree.query(points)[0] if len(self._origin) else np.empty(0)
+        distances = self._distances(points) if len(self._origin) else np.empty(0)
         return float(largest(self._system.comm, distances.max(initial=0.0)))
 
     @cached_property
-    def _origin_tree(self) -> Any:
-        from scipy.spatial import KDTree  # slow to import
-
+    def _distances(self) -> Callable[[Floats], Floats]:
+        """The function that gives points' distances from the origin, across any seams."""
         mesh = self._system.space.mesh
         lengths = np.ptp(mesh.points, axis=0)
         shifts = ((-1, 0, 1) if axis in mesh.periodic else (0,) for axis in range(mesh.dimension))
         copies = [self._origin + lengths * shift for shift in itertools.product(*shifts)]
-        return KDTree(np.concatenate(copies))
+        return distances_from(np.concatenate(copies))
 
 
 def share_to_level(below: Floats, above: Floats, level: float) -> Floats:
