@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 import shapely
@@ -133,12 +132,3 @@ class StandIn:
     def offsets(self, points: Floats) -> Floats:
         """Return the vector to each point from the origin."""
         return points
-
-
-def flaw(shape: Any) -> str | None:
-    """Say what makes a Shapely geometry invalid and where, or return None if it is valid."""
-    reason = shapely.is_valid_reason(shape)
-    if reason == "Valid Geometry":
-        return None
-    fault, _, place = reason.rstrip("]").partition("[")
-    return f"{fault.lower()} at ({place.replace(' ', ', ')})"

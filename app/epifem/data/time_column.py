@@ -5,7 +5,7 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
-from epifem.data.calendar import DAYS, MONTHS_IN_YEAR, Calendar
+from epifem.data.calendar import DAYS, MONTHS_IN_YEAR, Calendar, as_moment
 from epifem.gis.local import Unusable, shown
 from epifem.gis.tables.numerals import numbers
 from epifem.gis.tables.sheet import Sheet
@@ -21,6 +21,7 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _YEAR = r"(?:19|20)\d\d"
+_ISO_DATE = rf"{_YEAR}-\d\d-\d\d"  # 2024-03-31
 _COMPACT_DATE = rf"{_YEAR}\d{{4}}"  # 20240331
 _YEAR_AND_NUMBER = rf"{_YEAR}(?:0[1-9]|[1-4]\d|5[0-3])"  # 202413
 _YEAR_AND_WEEK = rf"{_YEAR}(?:\d\d|[-/_ ]\d\d?)"  # that, or 2024-13
@@ -81,9 +82,11 @@ def read_times(sheet: Sheet, name: str, calendar: Calendar, asks_for_dates: bool
 
 def _dated(cells: list[str], sheet: Sheet, name: str, calendar: Calendar) -> Times:
     """Count the dates in some cells, one for each row of a sheet, from the start."""
-    from epifem.data.dates import dates  # imports pandas
+    moments: Any = [as_moment(cell) if re.fullmatch(_ISO_DATE, cell) else None for cell in cells]
+    if not all(moments):
+        from epifem.data.dates import dates  # imports pandas, which only other spellings need
 
-    moments: list[Any] = dates(cells)
+        moments = dates(cells)
     _require_every_time(moments, sheet, "a date such as 2024-03-31, or a week such as 2024-W13,")
     return calendar.counted(moments, name)
 

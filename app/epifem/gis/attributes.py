@@ -189,3 +189,12 @@ def segments(shapes: Shapes) -> Any:
     edges = np.stack([points[:-1], points[1:]], axis=1)[owners[:-1] == owners[1:]]
     lone = shapely.get_coordinates(of_dimension(shapes, 0))
     return np.concatenate([edges, np.stack([lone, lone], axis=1)])
+
+
+def flaw(shape: Any) -> str | None:
+    """Say what makes a Shapely geometry invalid and where, or return None if it is valid."""
+    reason = shapely.is_valid_reason(shape)
+    if reason == "Valid Geometry":
+        return None
+    fault, _, place = reason.rstrip("]").partition("[")
+    return f"{fault.lower()} at ({place.replace(' ', ', ')})"

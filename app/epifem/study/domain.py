@@ -182,7 +182,7 @@ def _polygon(section: DomainSection, scope: Scope) -> Domain:
     """Read a polygon, and refuse one whose edges cross or whose holes are misplaced."""
     import shapely  # slow to import, and only polygons need it
 
-    from epifem.data.layers import flaw
+    from epifem.gis.attributes import flaw
 
     def ring(key: Key, written: list[list[Written]]) -> Ring:
         points = [read_point(key, point, scope) for point in written]

@@ -10,8 +10,8 @@ a compact form that ParaView and PyVista both read.
 
 import zlib
 from collections.abc import Mapping, Sequence
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import NDArray
@@ -194,8 +194,8 @@ class Collection:
         lines = [
             _OPENING.format("PUnstructuredGrid", "") + '<PUnstructuredGrid GhostLevel="0">',
             '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>',
-            f"<PPointData Scalars={quoteattr(names[0])}>" if names else "<PPointData>",
-            *(f'<PDataArray Name={quoteattr(name)} type="Float64"/>' for name in names),
+            f'<PPointData Scalars="{escape(names[0])}">' if names else "<PPointData>",
+            *(f'<PDataArray Name="{escape(name)}" type="Float64"/>' for name in names),
             "</PPointData>",
             *(f'<Piece Source="{stem}_{rank}.vtu"/>' for rank in self._ranks),
             "</PUnstructuredGrid>\n</VTKFile>\n",
@@ -229,6 +229,6 @@ def _pack(
     # The number of blocks, the raw size of a block and of the last one, and the stored size.
     header = np.array([1, len(raw), len(raw), len(compressed)], "<u8").tobytes()
     return (
-        f'Name={quoteattr(name)} type="{kind}" NumberOfComponents="{components}"',
+        f'Name="{escape(name)}" type="{kind}" NumberOfComponents="{components}"',
         header + compressed,
     )

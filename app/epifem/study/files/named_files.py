@@ -182,7 +182,8 @@ class NamedFiles:
         return probes
 
     def _read_layer(self, name: str) -> Layer:
-        from epifem.data.layers import drawn_layer, file_layer, flaw
+        from epifem.data.layers import drawn_layer, file_layer
+        from epifem.gis.attributes import flaw
         from epifem.gis.selection import read_features
 
         key: Key = ("layers", name)

@@ -48,7 +48,8 @@ Vector = Annotated[list[Written], PlainValidator(checked_vector)]
 class StudySection(BaseModel):
     """Every table of a study file is frozen, converts no kinds, and refuses unknown keys."""
 
-    model_config = ConfigDict(frozen=True, strict=True)
+    # A validator is built on first use, since most tables are only checked as part of the whole.
+    model_config = ConfigDict(frozen=True, strict=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
