@@ -1,6 +1,6 @@
 """Fields on a mesh at a series of times, as plain arrays that one rank holds whole."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -11,8 +11,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from epifem.analyses.products import Fields
+from epifem.analyses.stored_pieces import read_piece
 from epifem.analyses.straight_cells import StraightCells, loose_cells
-from epifem.arrays import Floats, Indices
+from epifem.arrays import Floats, Indices, read_only
 from epifem.errors import StudyError
 from epifem.geometry.mesh.mesh import Mesh
 from epifem.points import box_around
@@ -58,14 +59,19 @@ class Frame:
     @cached_property
     def outline(self) -> Floats:
         """Return the habitat's boundary, as the two ends (x, y) of each of its edges."""
-        from scipy.spatial import KDTree  # late, since it is slow to import
+        cells = self.cells.astype(np.int64, copy=False).tobytes()
+        edges = self.points[_free_edges(cells, self.dimension, len(self.points))]
+        # An edge between two ranks is on the outline of both their parts, so it occurs twice. The
+        # two are neighbours once the edges are sorted along a direction that no side follows.
+        middles = edges.mean(axis=1)
+        order = np.argsort(middles @ [1, np.pi])
+        gaps = np.linalg.norm(np.diff(middles[order], axis=0), axis=1)
+        seams = np.flatnonzero(gaps <= _SAME_EDGE * np.abs(self.points).max())
+        return np.delete(edges, order[np.append(seams, seams + 1)], axis=0)
 
-        edges = self.points[Mesh(self.points, self.cells, {}).outline]
-        # An edge between two ranks is on the outline of both their parts, so it occurs twice.
-        seams = KDTree(edges.mean(axis=1)).query_pairs(
-            _SAME_EDGE * np.abs(self.points).max(), output_type="ndarray"
-        )
-        return np.delete(edges, seams.ravel(), axis=0)
+    def only(self, names: Collection[str]) -> "Frame":
+        """Return the frame with none but the fields that have these `names`."""
+        return replace(self, values={n: v for n, v in self.values.items() if n in names})
 
     def segments(self, name: str) -> Indices:
         """Return the cells at all of whose points the field `name` is defined."""
@@ -78,6 +84,13 @@ class Frame:
 
         pieces = self.segments(on_road) if on_road else self.cells
         return Interpolant(StoredCells.of(self.points, pieces, is_road=bool(on_road)))
+
+
+@lru_cache(maxsize=1)
+def _free_edges(cells: bytes, dimension: int, point_count: int) -> Indices:
+    """Return the edges that only one cell has. All frames of a series have the same `cells`."""
+    corners = np.frombuffer(cells, np.int64).reshape(-1, dimension + 1)
+    return read_only(Mesh(np.zeros((point_count, 2)), corners, {}).outline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +115,17 @@ class Frames:
         wanted = np.linspace(self.times[0], self.times[-1], most)
         return sorted(set(map(self._number, wanted)))
 
-    def stages(self) -> list[int]:
+    def stages(self, including: int | None = None) -> list[int]:
         """Return the numbers of the few frames that stand for the series in a still figure.
 
-        There are fewer than usual if only then do they divide the series evenly.
+        There are fewer than usual if only then do they divide the series evenly. The frame whose
+        number is given as `including` takes the place of the nearest but the first and the last.
         """
+        if including is not None:
+            numbers = self.spread(_STAGES)
+            if inner := numbers[1:-1]:
+                numbers.remove(min(inner, key=lambda number: abs(number - including)))
+            return sorted({*numbers, including})
         intervals = len(self.times) - 1
         usual_is_even = intervals < _STAGES or intervals % (_STAGES - 1) == 0
         if not usual_is_even and intervals % (_FEWER_STAGES - 1) == 0:
@@ -211,26 +230,14 @@ def _elements(path: Path, tag: str) -> list[dict[str, str]]:
 
 def _read_piece(t: float, path: Path) -> Frame:
     """Read one rank's .vtu file as a frame at the time `t`."""
-    # VTK is slow to import, and a report without fields does not need it.
-    import pyvista
-    from vtkmodules.vtkCommonCore import vtkCommand
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-
-    reader = vtkXMLUnstructuredGridReader()
-    errors = []  # VTK raises no exception, but tells its observers
-    reader.SetFileName(str(path))
-    with pyvista.vtk_verbosity("off"):
-        reader.AddObserver(vtkCommand.ErrorEvent, lambda *event: errors.append(event))
-        reader.Update()
-    grid = pyvista.wrap(reader.GetOutput())
+    try:
+        frame = Frame(t, *read_piece(path.read_bytes()))
+    except (OSError, ValueError):
+        raise _damaged(path) from None
     is_edge = path.parent.name == "edge"  # which is gone once a range fills the land
-    if errors or not (grid.n_cells or is_edge):
+    if not (len(frame.cells) or is_edge):
         raise _damaged(path)
-    if not grid.n_cells:
-        return Frame(t, np.empty((0, 2)), np.empty((0, 2), int), {})
-    values = {name: np.array(array, float) for name, array in grid.point_data.items()}
-    cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
-    return Frame(t, np.array(grid.points[:, :2], float), cells, values)
+    return frame
 
 
 def _damaged(path: Path) -> StudyError:
