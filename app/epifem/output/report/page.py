@@ -15,7 +15,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from epifem.output.folder.report_files import FIGURES, replace_report
-from epifem.output.report.style import rendered, styled
+from epifem.output.report.style import lay_out, rendered, styled
 
 # A notebook stores its pictures, so they are coarser than those of a report.
 _NOTEBOOK_DPI = 150
@@ -119,9 +119,8 @@ def write_page(
             width = None
         else:
             figure = block.figure()
-            images = {"png": rendered(figure, "png")}
-            figure.set_layout_engine("none")  # the layout is done, and costs as much as drawing
-            images["pdf"] = rendered(figure, "pdf")
+            lay_out(figure)
+            images = {kind: rendered(figure, kind) for kind in ("png", "pdf")}
             source = _embedded("png", images["png"])
             width = figure.get_figwidth()
         figures.update({f"{stem}.{kind}": data for kind, data in images.items()})
@@ -138,6 +137,7 @@ def fragment(blocks: Sequence[Block]) -> str:
 
     def show(picture: Picture) -> dict[str, Any]:
         figure = picture.figure()
+        lay_out(figure, _NOTEBOOK_DPI)
         source = _embedded("png", rendered(figure, "png", dpi=_NOTEBOOK_DPI))
         return {"source": source, "width": figure.get_figwidth(), "links": {}}
 

@@ -12,8 +12,10 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import ScalarFormatter
 from numpy.typing import ArrayLike
 
 PAGE_WIDTH = 7.0  # inches across a journal's page
@@ -28,6 +30,11 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 # The style of a line that guides the eye, such as R0 = 1.
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--"}
 
+# A PNG takes nearly twice as long to write at zlib's usual level of 6, and is a tenth smaller.
+_FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
 # A label is cut to the first number of characters and wrapped at the second, to leave room to plot.
 _LONGEST_LABEL = 48
 _LABEL_WIDTH = 28
@@ -100,10 +107,35 @@ def rendered(figure: Figure, kind: str, dpi: float = DPI) -> bytes:
     They hold no date, so the same figure always gives the same bytes.
     """
     file = io.BytesIO()
-    figure.savefig(
-        file, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else {}
-    )
+    figure.savefig(file, format=kind, dpi=dpi, **_FILE_OPTIONS[kind])
     return file.getvalue()
+
+
+def lay_out(figure: Figure, dpi: float = DPI) -> None:
+    """Fix the layout of a finished `figure`, for saving at `dpi` dots an inch.
+
+    Otherwise Matplotlib would lay it out anew for each file, and draw it twice to do so.
+    """
+    with styled():
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure)  # which keeps its renderer, and so the sizes of the texts
+        set_plain_ticks(figure)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+
+
+def set_plain_ticks(figure: Figure) -> None:
+    """Have the numbers on a `figure`'s axes set as text, unless they need a power of ten.
+
+    They look the same as mathematics, which takes many times as long to set.
+    """
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            formatter = axis.get_major_formatter()
+            if isinstance(formatter, ScalarFormatter):
+                formatter.set_locs(axis.get_majorticklocs().tolist())
+                formatter.set_useMathText(bool(formatter.get_offset()))
 
 
 def chart(width: float = COLUMN_WIDTH, height: float = 3.1) -> Chart:

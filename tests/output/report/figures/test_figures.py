@@ -11,9 +11,9 @@ import epifem
 from cases import INTERVAL, SQUARE, logistic_infection, sized, study
 from epifem.analyses.frames import Frame
 from epifem.output.report import notebook
-from epifem.output.report.figures import curves, line, maps
-from epifem.output.report.results import read_results
-from epifem.output.report.style import label, rendered, styled, value_range
+from epifem.output.report.figures import curves, fronts, line, maps
+from epifem.output.report.results import Results, read_results
+from epifem.output.report.style import label, lay_out, rendered, styled, value_range
 
 STRETCH = {"rho": "1 + t"}
 
@@ -179,3 +179,34 @@ def test_any_name_can_be_drawn(names):
         figure = curves.curves([0, 1], {f"{n}1": [0, 1] for n in names}, *map(label, names[:2]))
     assert len(figure.legends[0].texts) == len(set(names))
     assert rendered(figure, "pdf").startswith(b"%PDF")
+
+
+def test_snapshots_show_a_peak_that_falls_between_their_even_times():
+    """I = exp(−200 (t − 0.3)²) has all but gone at t = 0.2 and 0.4."""
+    infected = {"rate": "-400*(t - 0.3)*I", "infected": True}
+    sections = {"initial": {"I": "exp(-18)"}, "output.every": 0.1}
+    result = epifem.run(study({"I": infected}, sized(SQUARE, 1), **sections))
+    *panels, bar = result.plot("snapshots-I").axes
+    times = [float(axes.get_title().rpartition(" ")[2]) for axes in panels]
+    assert (len(times), times[0], times[-1]) == (6, 0, 1)
+    assert 0.3 in times
+    assert bar.get_ylim()[1] == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize("position", [[0, 2, 4, 6, 8], [0, 8, 8, 8, 8]], ids=["even", "sudden"])
+def test_line_of_the_fitted_speed_shows_beside_the_front(position):
+    table = {"t": np.arange(5.0), "position": np.array(position, float)}
+    results = Results({"command": "run", "front_speed": 2.0}, {}, {"front": table})
+    axes = next(fronts.front_pictures(results)).figure().axes[0]
+    t, fitted = axes.lines[-1].get_data()
+    assert np.diff(fitted) / np.diff(t) == pytest.approx(2)
+    assert 0 < fitted[-1] < np.interp(t[-1], table["t"], position) - 0.4
+
+
+def test_axis_keeps_its_power_of_ten_once_laid_out():
+    with styled():
+        figure = curves.curves([0, 1], {"": [0, 3e-7]}, "x", "y")
+    lay_out(figure)
+    rendered(figure, "png")
+    assert "10^{" in figure.axes[0].yaxis.get_offset_text().get_text()
+    assert "0.4" in [text.get_text() for text in figure.axes[0].get_xticklabels()]

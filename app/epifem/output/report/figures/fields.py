@@ -8,7 +8,7 @@ import numpy as np
 from epifem.analyses.frames import Frame, Frames
 from epifem.output.report.class_sections import worth_drawing
 from epifem.output.report.figures import line, maps
-from epifem.output.report.figures.animation import animation
+from epifem.output.report.figures.animation import animation, pixels_of_map
 from epifem.output.report.figures.backdrop import backdrop_of
 from epifem.output.report.page import Animation, Picture
 from epifem.output.report.results import Results
@@ -23,7 +23,9 @@ _MOST_FRAMES = 51
 # The pixels of a map trade its sharpness against the time to sample it and the size of its file.
 LARGE_MAP_PIXELS = 1.2e6  # for a map that stands alone
 _SNAPSHOT_PIXELS = 4e5  # for one among several
-_ANIMATION_PIXELS = 1e5
+# Still figures also show the peak of the infected, if their evenly spaced times all have less than
+# this share of it. With more, it would displace one of those times more often.
+_NEAR_PEAK = 0.75
 # Roads lie along x if their y varies by no more than this share of their size, to allow rounding.
 _STRAIGHT = 1e-9
 
@@ -49,19 +51,25 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
         times = table["t"][[table["rho"].argmin(), table["rho"].argmax()]].tolist()
         growth = results.study.get("growth", {})
         if "map" in growth or isinstance(growth.get("rho"), list):
-            times += [frames.times[k] for k in {*frames.spread(count), *frames.stages()}]
+            times += [frames.times[k] for k in {*frames.spread(count), *_stages(results, frames)}]
         points = np.concatenate([frames.nearest(t).bounds for t in times])
         return maps.window_around(points, results.in_km, backdrop_of(results))
 
-    def scenes(numbers: list[int], pixels: float) -> tuple[maps.Scene, ...]:
+    def scenes(numbers: list[int], shown: list[str], pixels: float) -> tuple[maps.Scene, ...]:
         return tuple(
-            maps.scene(frame, roads.nearest(frame.t) if roads else None, window(), pixels)
+            maps.scene(
+                frame.only(shown), roads.nearest(frame.t) if roads else None, window(), pixels
+            )
             for frame in map(frames.read, numbers)
         )
 
     @cache
     def stages() -> tuple[maps.Scene, ...]:
-        return scenes(frames.stages(), _SNAPSHOT_PIXELS)
+        return scenes(_stages(results, frames), names, _SNAPSHOT_PIXELS)
+
+    def film() -> bytes:
+        pixels = pixels_of_map(len(animated), window())
+        return animation(scenes(frames.spread(count), animated, pixels), animated, window())
 
     def snapshots(name: str) -> Chart:
         return maps.snapshots(stages(), name, window())
@@ -69,11 +77,8 @@ def run_pictures(results: Results) -> Iterator[Picture | Animation]:
     animated = _animated(results, names)
     affordable = _ANIMATED_TRIANGLES // len(frames.last.cells)
     count = int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES))
-    yield Animation(
-        "animation",
-        f"{', '.join(animated)} through time, on the habitat as it is then.",
-        lambda: animation(scenes(frames.spread(count), _ANIMATION_PIXELS), animated, window()),
-    )
+    caption = f"{', '.join(animated)} through time, on the habitat as it is then."
+    yield Animation("animation", caption, film)
     straight_road = roads if roads and _lies_along_x(roads.last) else None
     mapped = [name for name in names if name in frames.last.values or not straight_road]
     for name in mapped:
@@ -130,12 +135,32 @@ def last_roads(results: Results) -> Frame | None:
 
 def infected_first(results: Results, names: list[str]) -> list[str]:
     """Sort the `names` of some compartments of `results`, with the infected before the others."""
-    infected = {
+    infected = _infected(results)
+    return sorted(names, key=lambda name: name not in infected)
+
+
+def _infected(results: Results) -> set[str]:
+    """Return the names of the infected compartments of some `results`."""
+    return {
         name
         for name, compartment in results.study.get("compartments", {}).items()
         if compartment.get("infected", "new_infections" in compartment)
     }
-    return sorted(names, key=lambda name: name not in infected)
+
+
+def _stages(results: Results, frames: Frames) -> list[int]:
+    """Return the numbers of the frames of a run that its still figures show.
+
+    Evenly spaced times may miss a short epidemic, or all fall in the same season. The frame with
+    the most infected is then shown too.
+    """
+    totals = results.tables["totals"]
+    infected = sum((totals[name] for name in _infected(results) & totals.keys()), 0 * totals["t"])
+    in_frames = np.interp(frames.times, totals["t"], infected)
+    even = frames.stages()
+    if in_frames[even].max() < _NEAR_PEAK * in_frames.max():
+        return frames.stages(including=int(in_frames.argmax()))
+    return even
 
 
 def _animated(results: Results, names: list[str]) -> list[str]:
@@ -162,5 +187,5 @@ def _on_line(results: Results, frames: Frames, where: str) -> Iterator[Picture]:
     yield Picture(
         "profiles",
         f"The compartments{where} at several times.",
-        lambda: line.profiles([frames.read(k) for k in frames.stages()], names),
+        lambda: line.profiles([frames.read(k) for k in _stages(results, frames)], names),
     )

@@ -17,6 +17,7 @@ from epifem.output.report.style import COLOURS, GUIDE, TIMES, Chart, label
 # A front counts as still moving until it has come this share of its farthest distance. This only
 # places the dashed line of the fitted speed: nearer to 1, it could end where the front has stopped.
 _STILL_MOVING = 0.99
+_BESIDE_CURVE = 0.08  # the share of the axis by which that line is moved off the front's curve
 # A map of arrival times has at most about so many contours. More would hide its colours.
 _MOST_CONTOURS = 10
 
@@ -56,11 +57,15 @@ def _position(results: Results) -> Chart:
     if (speed := results.summary.get("front_speed")) is not None:
         # A front that has crossed the habitat stands still, and is fitted up to then.
         is_moving = position < _STILL_MOVING * np.nanmax(position)
-        last = np.flatnonzero(is_moving)[-1] if is_moving.any() else -1
+        ends = np.flatnonzero(is_moving & (t > 0))
+        last = ends[-1] if ends.size else np.flatnonzero(np.isfinite(position))[-1]
         late = np.array([t[last] / 2, t[last]])
-        fitted = position[last] + speed * (late - t[last])
+        # The line runs beside the curve, on the side that has more room. On it, it would not show.
+        low, high = figure.axes[0].get_ylim()
+        shift = np.copysign(_BESIDE_CURVE * (high - low), (low + high) / 2 - position[last])
+        fitted = position[last] + shift + speed * (late - t[last])
         axes = figure.axes[0]
-        axes.set_ylim(axes.get_ylim())  # so that the line does not widen the axis
+        axes.set_ylim(low, high)  # so that the line does not widen the axis
         axes.legend(axes.plot(late, fitted, **GUIDE), [f"Slope of the fitted speed, {speed:.4g}"])
     return figure
 

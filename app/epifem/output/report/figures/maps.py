@@ -1,12 +1,12 @@
 """Maps of a 2D habitat, with its outline, its roads, its layers and, if it is in km, a scale bar.
 
-PyVista samples the fields at the pixels, and Matplotlib draws the rest as vectors. Unlike a
-rendering through OpenGL, that cannot crash for want of a display or a driver.
+The fields are sampled at the pixels, and Matplotlib draws the rest as vectors. Unlike a rendering
+through OpenGL, that cannot crash for want of a display or a driver.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -24,16 +24,13 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from epifem.analyses.frames import Frame
 from epifem.arrays import Floats
 from epifem.output.report.figures.backdrop import Backdrop, add_legend, draw_layers, mark_degrees
+from epifem.output.report.figures.rasterising import OpaqueImage, as_bytes, coloured, rasterised
 from epifem.output.report.figures.time_axes import when
 from epifem.output.report.style import AMOUNTS, PAGE_WIDTH, Chart, label, value_range
-from epifem.points import box_around
+from epifem.points import box_around, lengths
 
 _THINNEST = 8  # a habitat that is more times longer than wide is stretched
 _TALLEST = 7.5  # inches, so that a figure fits on a page
-_LAND = (232, 232, 228)  # the pale grey of habitat on which a field has no value
-# A pixel's centre counts as in a cell if it is within this many pixels of it. With less, rounding
-# could leave holes along the cells' edges; with more, the habitat would spill over its outline.
-_SAMPLING_TOLERANCE = 1e-3
 _BARE = Backdrop()
 
 
@@ -115,30 +112,18 @@ def pixel_centres(window: Window, pixels: float) -> Floats:
 
 def scene(frame: Frame, roads: Frame | None, window: Window, pixels: float) -> Scene:
     """Sample `frame` at about `pixels` pixels of `window`, and return it with its `roads`."""
-    import pyvista  # late, since it is slow to import and only maps need it
-
     across, up = _pixel_counts(window, pixels)
     dx, dy = (window.right - window.left) / across, (window.top - window.bottom) / up
-    # In pixels, VTK's tolerances mean the same whatever the unit of length.
     in_pixels = (frame.points - (window.left, window.bottom)) / (dx, dy) - 0.5
-    mesh = pyvista.PolyData.from_regular_faces(np.pad(in_pixels, ((0, 0), (0, 1))), frame.cells)
-    for number, values in enumerate(frame.values.values()):
-        mesh.point_data[str(number)] = values
-    image = pyvista.ImageData(dimensions=(across, up, 1)).sample(
-        mesh, tolerance=_SAMPLING_TOLERANCE
-    )
-    land = np.where(image["vtkValidPointMask"], 1, np.nan).reshape(up, across)
-    sampled = {
-        name: land * np.asarray(image[str(number)], float).reshape(up, across)
-        for number, name in enumerate(frame.values)
-    }
+    nodal = np.array([np.ones(len(frame.points)), *frame.values.values()])
+    images = rasterised(in_pixels, frame.cells, nodal, across, up)
+    images.flags.writeable = False  # several figures may share a scene
+    land, sampled = images[0], dict(zip(frame.values, images[1:], strict=True))
     on_roads = {n: v for n, v in roads.values.items() if n not in sampled} if roads else {}
     ranges = {
         name: (np.fmin.reduce(values), np.fmax.reduce(values))
         for name, values in (on_roads | dict(frame.values)).items()
     }
-    for array in (land, *sampled.values()):  # several figures may share a scene
-        array.flags.writeable = False
     return Scene(
         frame.t, MappingProxyType(sampled), MappingProxyType(ranges), land, frame.outline, roads
     )
@@ -152,13 +137,10 @@ def map_panels(
     With `bars`, each map has room for a colour bar. Otherwise there is room for one in all. The
     number of `columns` is by default what fits best.
     """
-    columns = columns or min(count, _most_columns(count, window, bars))
+    columns = columns or _most_columns(count, window, bars)
     rows = math.ceil(count / columns)
-    # These are in inches. `beside` is the width of the labels, the bars and the gaps.
-    beside = 0.6 + (0.7 * columns if bars else 0.85 + 0.1 * columns)
-    width = min((PAGE_WIDTH - beside) / columns, min(3.8, _TALLEST / rows - 0.3) / window.shape)
-    height = width * window.shape
-    size = (columns * width + beside, rows * (height + 0.3) + 0.45)
+    width, height = panel_inches(count, window, bars, columns)
+    size = (columns * width + _beside(columns, bars), rows * (height + 0.3) + 0.45)
     figure = Chart(figsize=size, layout="compressed")
     all_axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     unit = " (km)" if window.in_km else ""
@@ -167,6 +149,7 @@ def map_panels(
         is_lowest = k + columns >= count
         axes.set(xlim=(window.left, window.right), ylim=(window.bottom, window.top))
         axes.set(xlabel=f"$x${unit}" if is_lowest else "", ylabel=f"$y${unit}" if is_left else "")
+        _skip_measuring(axes)
         axes.set_aspect(window.shape / window.true_shape)
         axes.tick_params(labelleft=is_left, labelbottom=is_lowest)
         for axis, inches in ((axes.xaxis, width), (axes.yaxis, height)):
@@ -180,66 +163,94 @@ def map_panels(
     return figure, all_axes
 
 
+def _skip_measuring(axes: Axes) -> None:
+    """Spare each layout from measuring the axes for the title, empty labels and bare sides."""
+    axes.spines[["top", "right"]].set_in_layout(False)
+    axes.set_title("", y=1)
+    for axis in (axes.xaxis, axes.yaxis):
+        if not axis.get_label_text():
+            axis.set_label_coords(0.5, 0.5)
+
+
+def panel_inches(
+    count: int, window: Window, bars: bool, columns: int | None = None
+) -> tuple[float, float]:
+    """Return about the width and the height of each map that `map_panels` makes of the same."""
+    columns = columns or _most_columns(count, window, bars)
+    tallest = min(3.8, _TALLEST / math.ceil(count / columns) - 0.3)
+    width = min((PAGE_WIDTH - _beside(columns, bars)) / columns, tallest / window.shape)
+    return width, width * window.shape
+
+
+def _beside(columns: int, bars: bool) -> float:
+    """Return the inches across a figure that its labels, its colour bars and its gaps take."""
+    return 0.6 + (0.7 * columns if bars else 0.85 + 0.1 * columns)
+
+
 def _most_columns(count: int, window: Window, bars: bool) -> int:
-    """Return how many maps fit side by side: few if they are wide, and many if they are tall."""
+    """Return how many maps go side by side: few if they are wide, and many if they are tall."""
     if window.shape < 0.2:
         return 1
     if window.shape >= 2:
-        return 3 if bars else 6
-    if window.shape < 0.62 or count == 4:
-        return 2
-    return 3
+        return min(count, 3 if bars else 6)
+    return min(count, 2 if window.shape < 0.62 or count == 4 else 3)
 
 
 def draw_field(
     axes: Axes, scene: Scene, name: str, window: Window, colours: ScalarMappable
-) -> list[Artist]:
+) -> None:
     """Draw the field `name` of `scene` on `axes`, with the outline, the layers and the roads.
 
     The field may be one of the habitat or of its roads. `window` is the one in which the scene was
-    sampled, and `colours` is the scale. Return what was drawn, from the bottom up.
+    sampled, and `colours` is the scale.
     """
-    rgba = np.full((*scene.land.shape, 4), 255, np.uint8)
-    rgba[scene.land == 1, :3] = _LAND
-    if name in scene.pixels:
-        has_value = np.isfinite(scene.pixels[name])
-        rgba[has_value] = colours.to_rgba(scene.pixels[name][has_value], bytes=True)
-    image = axes.imshow(
-        rgba, extent=window.extent, origin="lower", aspect=axes.get_aspect(), interpolation="none"
-    )
-    artists: list[Artist] = [image, draw_lines(axes, scene.outline, "black", 0.6)]
-    artists += draw_layers(axes, window.backdrop, box_around(scene.outline.reshape(-1, 2)))
-    roads = scene.roads
-    if roads is None:
-        return sorted(artists, key=Artist.get_zorder)
-    # Roads have a dark edge, so that they show on any colour. Dense ones are thinner.
-    segments = roads.points[roads.cells]
-    length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
-    width = float(np.clip(4 * (window.right - window.left) / length, 0.35, 0.8))
-    artists.append(draw_lines(axes, segments, "0.15", 1.8 * width))
-    artists.append(draw_lines(axes, segments, "white", width))
-    if name not in scene.pixels:
-        artists += _draw_on_roads(axes, roads, name, colours, width)
-    return sorted(artists, key=Artist.get_zorder)
+    image = OpaqueImage(axes, extent=window.extent, origin="lower", interpolation="none")
+    image.set_data(as_bytes(coloured(scene.land, scene.pixels.get(name), colours)))
+    axes.add_image(image)
+    draw_landmarks(axes, scene, window)
+    draw_on_roads(axes, scene, name, window, colours)
 
 
 def draw_land(axes: Axes, scene: Scene, window: Window) -> None:
     """Draw the habitat of a `scene` with its outline and its roads, and no field."""
-    bare = replace(scene, pixels={"": np.full(scene.land.shape, np.nan)})
-    draw_field(axes, bare, "", window, ScalarMappable(Normalize(0, 1)))
+    draw_field(axes, scene, "", window, ScalarMappable())
 
 
-def _draw_on_roads(
-    axes: Axes, roads: Frame, name: str, colours: ScalarMappable, width: float
+def draw_landmarks(axes: Axes, scene: Scene, window: Window) -> list[Artist]:
+    """Draw the outline, the layers and the roads of a `scene`. Return them from the bottom up."""
+    artists: list[Artist] = [draw_lines(axes, scene.outline, "black", 0.6)]
+    artists += draw_layers(axes, window.backdrop, box_around(scene.outline.reshape(-1, 2)))
+    if roads := scene.roads:
+        # Roads have a dark edge, so that they show on any colour.
+        segments, width = roads.points[roads.cells], _road_width(roads, window)
+        artists.append(draw_lines(axes, segments, "0.15", 1.8 * width))
+        artists.append(draw_lines(axes, segments, "white", width))
+    return sorted(artists, key=Artist.get_zorder)
+
+
+def draw_on_roads(
+    axes: Axes, scene: Scene, name: str, window: Window, colours: ScalarMappable
 ) -> list[Artist]:
-    """Draw a road's field as a band of colour with a dark edge, several times `width` wide."""
-    cells = roads.segments(name)
+    """Draw the field `name` as a band of colour with a dark edge, if it lives on a road.
+
+    The arguments are those of `draw_field`. Return what was drawn, from the bottom up.
+    """
+    roads = scene.roads
+    if roads is None or name in scene.pixels or name not in roads.values:
+        return []
+    cells, width = roads.segments(name), _road_width(roads, window)
     segments = roads.points[cells]
     shades = colours.to_rgba(roads.values[name][cells].mean(axis=1))
     band = LineCollection(list(segments), colors=shades, linewidths=3.2 * width, capstyle="round")
     band.set_zorder(3)
     edge = draw_lines(axes, segments, "0.15", 4 * width)
     return [edge, axes.add_collection(band, autolim=False)]
+
+
+def _road_width(roads: Frame, window: Window) -> float:
+    """Return the width in points at which some `roads` are drawn. Dense ones are thinner."""
+    length = lengths(roads.points[roads.cells]).sum()
+    return float(np.clip(4 * (window.right - window.left) / length, 0.35, 0.8))
 
 
 def draw_lines(axes: Axes, lines: Floats, colour: Any, width: float) -> Line2D:
@@ -250,7 +261,8 @@ def draw_lines(axes: Axes, lines: Floats, colour: Any, width: float) -> Line2D:
     """
     broken = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
     line = Line2D(*broken.T, color=colour, linewidth=width, solid_capstyle="round", snap=False)
-    return axes.add_line(line)
+    axes.add_artist(line)  # `add_line` would also look for its limits
+    return line
 
 
 def common_colours(scenes: Sequence[Scene], name: str, colours: str = AMOUNTS) -> ScalarMappable:
