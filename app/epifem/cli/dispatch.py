@@ -29,6 +29,8 @@ def carry_out(command: Command, flags: Mapping[str, Any]) -> None:
                 folder_name += "-" + re.sub(r"\W", "_", scenario)[:_LONGEST_SCENARIO]
             if earlier_command and command.resumption and command.resumption.hands_over:
                 command = COMMANDS[earlier_command]
+        if flags.get("report") or command.name == "report":
+            session.load_drawing()
         arguments = _arguments(command, flags)
         if study is not None:
             arguments["study"] = study

@@ -10,6 +10,7 @@ import typer
 from epifem.cli.completion import COMPLETERS
 from epifem.cli.dispatch import carry_out
 from epifem.cli.session import silence_other_ranks
+from epifem.cli.start_up import leave_memory_to_system, skip_unused_features, with_one_stack_block
 from epifem.commands.flags import DEBUG, JSON, SET
 from epifem.output.declaration import COMMANDS, Command, Flag
 from epifem.version import __version__
@@ -23,8 +24,12 @@ SCENARIO = Flag(
 def main() -> None:
     """Read the command line, carry it out, and exit with its status."""
     gc.disable()  # until the session has loaded the libraries
+    skip_unused_features()
     silence_other_ranks()
-    application()(prog_name="epifem")
+    try:
+        with_one_stack_block(lambda: application()(prog_name="epifem"))
+    finally:
+        leave_memory_to_system()
 
 
 def application() -> typer.Typer:

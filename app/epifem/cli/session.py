@@ -14,6 +14,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -90,6 +91,14 @@ class Session:
         else:
             self._fail_alone(error)
         raise SystemExit(getattr(error, "status", 1))
+
+    def load_drawing(self) -> None:
+        """Import what draws a report on rank 0, and exempt that too from collections of garbage."""
+        if self.comm.rank == 0:
+            gc.disable()
+            import_module("epifem.output.report.compose")
+            gc.freeze()
+            gc.enable()
 
     def study_source(self, study: str | None, resume: Path | None) -> tuple[str, str | None]:
         """Return the name of the study to load, and that of the command in the folder to `resume`.
