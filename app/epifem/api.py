@@ -18,12 +18,15 @@ from epifem.commands.run_command import RUN
 from epifem.commands.speed_command import SPEED
 from epifem.commands.steady_command import STEADY
 from epifem.commands.sweep_command import SWEEP
+from epifem.interconnect import choose_network_module
 from epifem.output.declaration import register
 from epifem.papers.reproduce_command import REPRODUCE
 
 # PETSc is to read no .petscrc, which would change results unseen, and to print no banner of its own
 # on a signal or about an unused option.
 _PETSC_ARGUMENTS = ["epifem", "-skip_petscrc", "-no_signal_handler", "-options_left", "0"]
+
+choose_network_module()  # on import, since a script may start MPI itself before its first command
 
 register(
     RUN,
