@@ -128,7 +128,13 @@ class Session:
             document = document.with_values(values, "--set")
             if accuracy is not None:
                 document = document.with_values({"solver.accuracy": accuracy}, "--accuracy")
-            return from_document(document)
+            study = from_document(document)
+        if len(set(self.comm.allgather(tuple(source.text for source in document.sources)))) > 1:
+            raise StudyError(
+                f"{name}: is not the same for all ranks. Keep it, and any study that it uses, on a "
+                "file system that all the hosts share."
+            )
+        return study
 
     def print_result(self, result: "Result", summary: str) -> None:
         """Print the warnings of a `result` on rank 0, and then its JSON or its `summary`."""

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from os.path import lexists
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import NamedTemporaryFile, TemporaryFile
 from typing import Any
 
-from epifem.errors import EpifemError, StudyError
+from epifem.errors import EpifemError, MachineError, StudyError
 from epifem.output.declaration import COMMANDS
 from epifem.output.folder import contents
 from epifem.output.folder.contents import (
@@ -29,8 +29,8 @@ from epifem.output.folder.contents import (
     Request,
 )
 from epifem.output.folder.report_files import report_files
-from epifem.output.folder.writing import write_whole
-from epifem.parallel import Comm, on_root
+from epifem.output.folder.writing import naming, write_whole
+from epifem.parallel import Comm, anywhere, on_root
 from epifem.solvers.linear.options import given_options
 from epifem.study.study import Study, resolved_toml
 from epifem.study.written.held_data import COPIES
@@ -80,6 +80,8 @@ class Folder:
         self._is_held = False
         if not is_resumed:  # a resumed one is checked under the lock, as its run may still write
             on_root(comm, self._check)
+        if comm.size > 1:
+            _require_shared(path, comm)
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -160,10 +162,8 @@ class Folder:
                 f"{self.path}: already holds results. Give --out another folder, or replace them "
                 f"with --force.{hint}"
             )
-        try:  # now, and not after a long solve
+        with naming(self.path):  # now, and not after a long solve
             TemporaryFile(dir=nearest).close()
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self.path)) from None
 
     def _hold(self, release: ExitStack) -> list[Path]:
         """Lock the folder, note the study, and return the new folders, the innermost first."""
@@ -229,6 +229,26 @@ class InnerFolder:
 
     def __fspath__(self) -> str:
         return str(self.outer.path / self.relative)
+
+
+def _require_shared(path: Path, comm: Comm) -> None:
+    """Refuse a `path` that is not one place for all ranks, as on a host's own disk. Collective.
+
+    Rank 0 makes a file in the nearest folder that exists, and all ranks look for it.
+    """
+    with ExitStack() as removal:
+
+        def mark() -> Path:
+            nearest = next(part for part in (path, *path.parents) if part.exists())
+            with naming(path):
+                file = removal.enter_context(NamedTemporaryFile(prefix=".epifem-", dir=nearest))
+            return nearest / Path(file.name).name
+
+        if anywhere(comm, not lexists(on_root(comm, mark))):
+            raise MachineError(
+                f"{path}: is not the same folder for all ranks, and each must write there. Use a "
+                "folder on a file system that all the hosts share."
+            )
 
 
 def _try_to_lock(descriptor: int) -> bool:

@@ -28,7 +28,7 @@ def replacing(path: Path, durable: bool = False) -> Iterator[BinaryIO]:
     With `durable`, its content is flushed to the disk before it is renamed.
     """
     partial = partial_path(path)
-    with _naming(path):
+    with naming(path):
         partial.unlink(missing_ok=True)
         try:
             with partial.open("xb") as file:
@@ -54,7 +54,7 @@ def append(path: Path, text: str, closing: str = "") -> None:
     """
     ending = closing.encode()
     unwritten = text.encode() + ending
-    with _naming(path), path.open("r+b", buffering=0) as file:
+    with naming(path), path.open("r+b", buffering=0) as file:
         start = file.seek(-len(ending), os.SEEK_END)
         try:
             while unwritten:  # an unbuffered write may take only a part
@@ -67,7 +67,7 @@ def append(path: Path, text: str, closing: str = "") -> None:
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     """Put the path in any OSError, since a write that fails does not say to which file."""
     try:
         yield
