@@ -34,6 +34,7 @@ isolate() {
 }
 
 clean_up() {
+  trap '' INT TERM HUP # a second signal must not cut this short
   for job in $(jobs -pr); do pkill -KILL --parent "$job" || true; done
   wait
   if [[ $kept ]]; then say "its files are in $store"; else rm -rf --one-file-system "$store"; fi
