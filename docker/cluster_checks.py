@@ -18,7 +18,7 @@ _ANSWERS = {
 
 
 def cut(folder: Path) -> None:
-    """Check that the run in a `folder` is unfinished, and that 2 ranks saved it where it stopped."""
+    """Check that the run in a `folder` is unfinished, and that 2 ranks saved its last state."""
     index = folder / "checkpoint/index.json"
     _require(index.exists(), f"{folder} has no checkpoint.")
     _require(not (folder / "summary.json").exists(), f"{folder} is finished.")
