@@ -25,7 +25,7 @@ _FEW_NODES = 5000
 _LOOSEST_FOR_IMEX = 1e-5
 
 # Beside its stages, an explicit step costs this much.
-_EXPLICIT_OVERHEAD = 3
+_EXPLICIT_OVERHEAD = 5
 # A step of BDF costs this much on a line. In the plane it costs more by the second number times
 # the root of its stiffness h |λ|, as the iterations grow, until factors hold it to the third.
 _LEAST_BDF_COST, _BDF_COST_PER_ROOT, _GREATEST_BDF_COST = 11, 1.0, 35
@@ -80,14 +80,15 @@ def rival_for(system: System, tolerance: float) -> Method | None:
     movement = [term for compartment in model.compartments for term in compartment.movement]
     coefficients = (model.explicit(formula) for term in movement for formula in term.formulas())
     is_reassembled = any(formula.has(*model.state) for formula in coefficients)
-    if not system.jacobian.is_assembled:
+    formulas = [model.explicit(f) for _, f in model.formulas(Role.DYNAMICS | Role.GROWTH)]
+    # A jump within a step can cancel in a rival's estimate of its error.
+    if not system.jacobian.is_assembled or any(map(model.jumps_with_state, formulas)):
         return None
     if is_reassembled or any(term.follows_signal for term in movement):
         is_suited = system.space.dimension == 1 and tolerance <= _LOOSEST_FOR_IMEX
         return Method.FRESH_IMEX if is_suited else None
     # Each stage has a time of its own, at which fields and matrices would have to be made anew.
     # A boundary value that varies in time lowers the order of explicit steps.
-    formulas = [model.explicit(f) for _, f in model.formulas(Role.DYNAMICS | Role.GROWTH)]
     timed = list(filter(varies_in_time, formulas))
     if any(map(varies_in_space, timed)) or any(f.value.varies_in_time for f in system.fixed_nodes):
         return None

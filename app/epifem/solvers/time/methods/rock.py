@@ -22,7 +22,7 @@ from epifem.solvers.time.tolerances import Tolerances
 # A step has at most this many stages. With more, the finishing ones would magnify the rounding of
 # the others by over 1e8.
 MOST_STAGES = 30
-# The spectral radius of the Jacobian is first taken as this many times its largest diagonal entry,
+# The spectral radius of the Jacobian is taken as this many times its largest diagonal entry,
 # by the degree of the elements. On regular meshes the true ratios are 2 and 1.5.
 _RADIUS_PER_DIAGONAL = {1: 2.0, 3: 1.6}
 # If the error of a rejected step shows a faster mode, the radius becomes this many times its rate.
@@ -43,7 +43,7 @@ class RockIntegrator(Integrator):
         self, system: System, amounts: Floats, tolerances: Tolerances, most_dilution: float
     ) -> None:
         super().__init__(system, amounts, tolerances, most_dilution)
-        self._radius_per_diagonal = _RADIUS_PER_DIAGONAL[system.space.degree]
+        self._least_radius = 0.0  # which rejected steps have shown
         self._state, self._trial, self._first_rate = (_Work(system) for _ in range(3))
         self._rates = [_Work(system) for _ in range(rock.FINISHING_STAGES)]
         self._last_rate: Floats | None = None  # at the end of the last step, once it is needed
@@ -71,7 +71,8 @@ class RockIntegrator(Integrator):
             self._rate(t, self.amounts, self._first_rate.values)
             diagonal = system.linearise(self.clock(t), self.amounts).largest_diagonal()
             for _ in range(_MOST_REJECTIONS if diagonal < math.inf else 0):
-                self.radius = self._radius_per_diagonal * diagonal
+                usual = _RADIUS_PER_DIAGONAL[system.space.degree] * diagonal
+                self.radius = max(usual, self._least_radius)
                 size = min(size, rock.reach(MOST_STAGES) / max(self.radius, TINY))
                 scheme = rock.rock_scheme(rock.stages_to_reach(size * self.radius))
                 self._take_first_stages(t, size, scheme)
@@ -83,7 +84,7 @@ class RockIntegrator(Integrator):
                     return True
                 needed = _MARGIN * self._rate_of_decay(errors, absolute)
                 if self.radius < needed < math.inf:
-                    self._radius_per_diagonal = needed / max(diagonal, TINY)
+                    self._least_radius = needed
                 size = self.proposed
         return False
 
