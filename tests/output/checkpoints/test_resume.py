@@ -18,7 +18,7 @@ import pytest
 import pyvista
 
 import epifem
-from cases import INTERVAL, ROOT, answer, command, sized, study
+from cases import INTERVAL, ROOT, answer, assert_matches, command, sized, study
 from epifem.output.checkpoints.checkpoint import FolderCheckpoints
 from epifem.output.folder import folder as folders
 from epifem.output.folder.report_files import OPENING
@@ -355,6 +355,25 @@ def test_stored_run_of_format_1_opens_and_goes_on(tmp_path):
     afresh = epifem.run(stored.with_values({"time.end": 2, "domain.size": 0.5}))
     assert result.probes["verge"] == pytest.approx(afresh.probes["verge"], rel=0.01)
     assert result.front_position == pytest.approx(afresh.front_position, rel=0.05)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_refined_run_goes_on_by_the_meshes_that_it_has(version, tmp_path):
+    """A cosine decays on a square. Format 1 has the levels 0, 1 and 2, and format 2 has 1.5."""
+    folder = shutil.copytree(STORED / f"refined_in_format_{version}", tmp_path / "run")
+    before, summary = (folder / "checkpoint/index.json", folder / "summary.json")
+    levels, nodes = (
+        json.loads(before.read_text())["levels"],
+        json.loads(summary.read_text())["nodes"],
+    )
+    shares = []
+    later = epifem.load(folder / "study.toml").with_values({"time.end": 0.12})
+    result = epifem.run(later, resume=folder, progress=lambda _, share: shares.append(share))
+    exact = 2 + math.exp(-0.1 * 0.12 * (2 * math.pi) ** 2) * math.cos(0.2 * math.pi)
+    assert_matches(result.probes["inside"]["u"], (exact, 0), result, 2e-4)
+    assert min(shares) > 0.8 and result.nodes == nodes
+    after = json.loads(before.read_text())
+    assert (after["format"], after["levels"]) == (version, levels)
 
 
 def test_stored_sweep_of_format_1_goes_on(tmp_path):

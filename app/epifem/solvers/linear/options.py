@@ -50,6 +50,11 @@ def option_warnings() -> tuple[str, ...]:
     return tuple(warnings)
 
 
+def has_given_options() -> bool:
+    """Return whether the user has set any PETSc option at all."""
+    return bool(PETSc.Options().getAll())
+
+
 def is_given(*names: str) -> bool:
     """Return whether the user has set any of the named PETSc options."""
     return any(PETSc.Options().hasName(name) for name in names)
