@@ -49,13 +49,13 @@ class MeshResult(Result):
 def mesh(problem: Problem) -> MeshResult:
     """Make the mesh of a `problem`, and return it with its measures. Collective.
 
-    It is the mesh that the study gives, or else the coarsest on which automatic accuracy could end.
+    It is the mesh that the study gives, or else the first chosen one with its cells halved twice.
     Whatever a run would refuse before its first step is refused here too.
     """
     meshes = problem.meshes
     if problem.study.time.end and not problem.is_long_run:
         scout(problem)
-    level = 0 if meshes.is_given else Ladder(meshes, may_be_short=True).level
+    level = 0 if meshes.is_given else Ladder(meshes, may_be_short=False).level
     space = meshes.space(level)
     if problem.study.model.compartments:
         Timeline(problem.study.model).check_growth(problem.study.time.end or 0.0)

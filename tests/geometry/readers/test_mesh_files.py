@@ -176,7 +176,7 @@ def test_curved_quadrilateral_beside_straight_cells_keeps_its_parabola(kind, tmp
     uniform = logistic_infection({"file": path}, beta=0, initial={"I": 1})
     assert measured(path).measure == pytest.approx(2 + 0.3 * 2 / 3, rel=1e-12)
     refined = epifem.run(uniform, accuracy=1e-4)
-    assert refined.nodes > 10 * measured(path).nodes
+    assert refined.nodes > 4 * measured(path).nodes
     assert refined.history.totals["I"][0] == pytest.approx(2.2, rel=1e-12)
 
 

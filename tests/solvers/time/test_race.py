@@ -6,7 +6,7 @@ import math
 import pytest
 
 import epifem
-from cases import INTERVAL, SQUARE, assert_matches, sized, study
+from cases import INTERVAL, ROOT, SQUARE, answer, assert_matches, sized, study
 from epifem.solvers.time.methods.race import Method, Race, Stride, rival_for
 from epifem.solvers.time.stepper import Control, Stepper
 from systems import system_of
@@ -61,6 +61,15 @@ def test_petsc_options_keep_the_method_that_they_are_for(petsc_options):
     petsc_options(ksp_rtol=1e-5)
     front = study({"u": LOGISTIC}, LINE, 1, initial={"u": "exp(-x^2)"})
     assert methods_used(front) == [Method.BDF]
+
+
+def test_command_line_takes_the_steps_that_python_does(tmp_path):
+    """It starts PETSc with options of its own, which are not the user's."""
+    path = ROOT / "benchmarks/studies/pushed_front.toml"
+    given = epifem.load(path).with_values({"domain.size": 1, "time.end": 5})
+    flags = ("--set", "domain.size=1", "--set", "time.end=5", "--out", tmp_path)
+    assert methods_used(given) == [Method.ROCK]
+    assert answer("run", path, *flags)["steps"] == epifem.run(given).steps
 
 
 @pytest.mark.parametrize(("step_of_bdf", "winner"), [(10, Method.BDF), (0.5, Method.ROCK)])

@@ -22,6 +22,7 @@ _SHORT_ROW = 7
 _MUMPS_SPARE_WORKSPACE = 100
 
 _OPTION_NAME = re.compile(r"(?<!\S)-([A-Za-z]\w*)")
+_OF_SOLVERS = re.compile(r"(^|_)(ts|snes|ksp|pc)_")
 # PETSc reads these options, but the stepper then sets the same things for each step.
 _OVERRULED = {"ts_dt", "ts_time_step", "ts_init_time", "ts_max_time", "ts_max_steps"}
 # With these options, two solves of different tolerances may agree although both are wrong.
@@ -50,9 +51,9 @@ def option_warnings() -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def has_given_options() -> bool:
-    """Return whether the user has set any PETSc option at all."""
-    return bool(PETSc.Options().getAll())
+def has_solver_options() -> bool:
+    """Return whether the user has set any option of PETSc's steppers or solvers."""
+    return any(map(_OF_SOLVERS.search, PETSc.Options().getAll()))
 
 
 def is_given(*names: str) -> bool:

@@ -20,7 +20,7 @@ from epifem.errors import NumericalError
 from epifem.fem.faults import require_usable
 from epifem.fem.system import System
 from epifem.formulas.symbols import SAME_TIME
-from epifem.solvers.linear.options import has_given_options, is_given, is_small
+from epifem.solvers.linear.options import has_solver_options, is_given, is_small
 from epifem.solvers.time.follower import Follower
 from epifem.solvers.time.methods.imex import ImexIntegrator
 from epifem.solvers.time.methods.integrator import Integrator
@@ -123,7 +123,7 @@ class Stepper:
             may_factorise = is_small(system.space.node_count, system.comm.size)
             has_imex = may_factorise and not is_given("pc_type")
             # The user's PETSc options are for BDF, and only that is known to follow troughs.
-            rival = None if has_given_options() or self.follower else rival_for(system, relative)
+            rival = None if has_solver_options() or self.follower else rival_for(system, relative)
             race = Race(rival, system.space.dimension) if rival else None
             self._choice = MethodChoice(system.model, relative, has_imex, race)
             method = self._choice.method
