@@ -15,7 +15,7 @@ import numpy as np
 
 # The Butcher tableau: its diagonal γ, the rows below that, and the weights of the embedded method.
 GAMMA = 1 / 4
-_BELOW_DIAGONAL = [
+BELOW_DIAGONAL = [
     [1 / 4],
     [8611 / 62500, -1743 / 31250],
     [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
@@ -30,7 +30,9 @@ _THIRD_ORDER = [
     -3700637 / 11593932,
     61727 / 225920,
 ]
-_ERROR_WEIGHTS = np.array([*_BELOW_DIAGONAL[-1], GAMMA]) - _THIRD_ORDER
+ERROR_WEIGHTS = np.array([*BELOW_DIAGONAL[-1], GAMMA]) - _THIRD_ORDER
+# The share of a step at which each stage lies. The last may round to over 1.
+SHARES = (0.0, *(min(sum(row) + GAMMA, 1.0) for row in BELOW_DIAGONAL))
 # The estimate of a step's error is proportional to this power of its length.
 ERROR_ORDER = 4
 
@@ -55,11 +57,11 @@ def step(
     """
     slopes = [slope]
     stage = x
-    for row in _BELOW_DIAGONAL:
+    for row, share in zip(BELOW_DIAGONAL, SHARES[1:], strict=True):
         right = x + size * np.dot(row, slopes)
-        stage = solve(sum(row) + GAMMA, right, stage)
+        stage = solve(share, right, stage)
         slopes.append((stage - right) / (GAMMA * size))
-    return stage, slopes[-1], size * np.dot(_ERROR_WEIGHTS, slopes)
+    return stage, slopes[-1], size * np.dot(ERROR_WEIGHTS, slopes)
 
 
 def exponent_of(factor: complex) -> complex:
