@@ -15,7 +15,7 @@ import numpy as np
 
 from epifem.analyses.introductions.survival import SurvivalEquation, no_probability, peak
 from epifem.analyses.long_run.thresholds.outbreak import DensitiesAt
-from epifem.analyses.long_run.thresholds.periodic_r0 import WeightedOutbreak
+from epifem.analyses.long_run.thresholds.weighted_outbreak import WeightedOutbreak
 from epifem.arrays import TINY, Floats
 from epifem.fem.invaders.invasion import Invasion
 from epifem.model.regime import Regime

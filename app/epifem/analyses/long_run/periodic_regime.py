@@ -13,11 +13,9 @@ from epifem.analyses.long_run.marking import Samples
 from epifem.analyses.long_run.stability import Stability, is_real, leading_value
 from epifem.analyses.long_run.thresholds.drift import peclet_numbers
 from epifem.analyses.long_run.thresholds.outbreak import DensitiesAt, FirstOrder, Settled, Threshold
-from epifem.analyses.long_run.thresholds.periodic_r0 import (
-    WeightedOutbreak,
-    periodic_threshold,
-)
+from epifem.analyses.long_run.thresholds.periodic_r0 import periodic_threshold
 from epifem.analyses.long_run.thresholds.periodic_sensitivity import CriticalOutbreak
+from epifem.analyses.long_run.thresholds.weighted_outbreak import WeightedOutbreak
 from epifem.arrays import TINY, Floats, Mask
 from epifem.fem.invaders.invasion import Invasion
 from epifem.fem.system import System

@@ -8,17 +8,17 @@ operator is never formed: each product with it is one period of ESDIRK steps on 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 
-from epifem.arrays import TINY, Floats
+from epifem.arrays import Floats
 from epifem.errors import NumericalError
-from epifem.fem.jacobian import Jacobian
 from epifem.parallel import anywhere, largest, total
 from epifem.solvers.linear.shells import LinearMap
 from epifem.solvers.linear.step_solver import Preconditioning, StepSolver
 from epifem.solvers.spectra.balancing import RAISED_FLOOR, outruns_floats, without_dips
+from epifem.solvers.spectra.periodic_system import PeriodicSystem
 from epifem.solvers.spectra.principal import (
     LEAST_UNIT,
     Eigenpair,
@@ -28,24 +28,14 @@ from epifem.solvers.spectra.principal import (
     not_converged,
     too_uneven,
 )
-from epifem.solvers.spectra.time_grid import TimeGrid
+from epifem.solvers.spectra.time_grid import TimeGrid, relative_error
 from epifem.solvers.time.methods import esdirk
-from epifem.solvers.time.stepper import just_inside
 
 # Linear solves go to this share of the tolerance, so that the map is linear to within it, but no
 # further than rounding allows. They fail after so many iterations.
 _SOLVE_SHARE = 1e-3
 _TIGHTEST_SOLVE = 1e-13
 _MOST_ITERATIONS = 1000
-# A step's estimated error may be this many times the tolerance. The estimate is that of a partner
-# of lower order, and far exceeds the error.
-_OVERSTATEMENT = 50.0
-# A step is split into this many times the parts that its error calls for, to save a second pass,
-# but into no more than this many at once.
-_SPLIT_MARGIN = 1.1
-_MOST_PARTS = 4
-# A compartment's error is relative to its size plus this share of the largest compartment's.
-_SMALL = 1e-2
 # A compartment below this share of the largest counts as empty, and takes the largest's unit.
 _EMPTY = 1e-30
 
@@ -74,23 +64,6 @@ _ROUGH_ATTEMPT = (60, 30)
 _ROUGH_TOLERANCE = 1e-4
 
 type StepObserver = Callable[[float, Floats], None]
-
-
-class PeriodicSystem(Protocol):
-    """The system x' = J(t) x, with linear events.
-
-    `jacobian` holds J. An adjoint system sets `backward`, and supplies the transposes of J and of
-    its events. It is stepped from the end of the period to the start.
-    """
-
-    jacobian: Jacobian
-    backward: bool
-
-    def move_to(self, t: float) -> None:
-        """Bring `jacobian` to the time t."""
-
-    def events(self, t: float, x: Floats) -> Floats:
-        """Return x after any events at the time t."""
 
 
 class PeriodMap:
@@ -129,23 +102,17 @@ class PeriodMap:
     def __exit__(self, *error: object) -> None:
         self._step_solver.close()
 
-    def __call__(self, x: Floats, watch: StepObserver = lambda *_: None) -> Floats:
+    def __call__(self, x: Floats, watch: StepObserver | None = None) -> Floats:
         """Return x after one period. `watch` gets each step's length and x, at both of its ends."""
-        system = self.system
+        system, watch = self.system, watch or (lambda *_: None)
         self._weights = 1 / self.units
         self._errors = []
         x = x.copy()
         x[system.jacobian.is_fixed.ravel()] = 0  # or they would be a mode, with multiplier 1
-        # Formulas are evaluated just inside a stretch, so on one side of each jump.
-        stretches = [
-            (np.clip(times, *just_inside(times[0], times[-1])).tolist(), times[-1])
-            for times in self.grid.stretches()
-        ]
-        if system.backward:
-            for times, end in reversed(stretches):
-                x = self._cross(times[::-1], system.events(end, x), watch)
-        else:
-            for times, end in stretches:
+        for times, end in self.grid.in_order(system.backward):
+            if system.backward:
+                x = self._cross(times, system.events(end, x), watch)
+            else:
                 x = system.events(end, self._cross(times, x, watch))
         return x
 
@@ -154,13 +121,8 @@ class PeriodMap:
 
         Return whether there were any.
         """
-        excess = np.array(self._errors[::-1] if self.system.backward else self._errors)
-        excess /= slack * _OVERSTATEMENT * self.tolerance
-        needed = np.ceil(_SPLIT_MARGIN * excess ** (1 / esdirk.ERROR_ORDER))
-        # With fmin, a step whose error is NaN gets the most parts.
-        parts = np.where(excess <= 1, 1, np.fmin(needed, _MOST_PARTS)).astype(int)
-        self.grid.split(iter(parts.tolist()))
-        return bool(parts.max() > 1)
+        errors = np.array(self._errors)
+        return self.grid.refine(errors, slack * self.tolerance, self.system.backward)
 
     def fit_units(self, x: Floats) -> None:
         """Set the `units` of each compartment to its Euclidean norm in x."""
@@ -204,7 +166,6 @@ class PeriodMap:
         size = abs(end - start)
 
         def solve(share: float, right: Floats, guess: Floats) -> Floats:
-            share = min(share, 1.0)  # the last stage's may round to over 1
             self.system.move_to(start + share * (end - start))
             shift = 1 / (esdirk.GAMMA * size)
             stage = np.empty_like(right)
@@ -219,9 +180,7 @@ class PeriodMap:
             )
 
         x, slope, error = esdirk.step(x, slope, size, solve)
-        sizes = self.norms(x)
-        relative = self.norms(error) / (sizes + _SMALL * sizes.max() + TINY)
-        self._errors.append(float(relative.max()))
+        self._errors.append(float(relative_error(self.norms(error), self.norms(x))))
         return x, slope
 
 

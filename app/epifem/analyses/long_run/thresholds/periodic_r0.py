@@ -9,28 +9,14 @@ place and time, is never needed.
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from epifem.analyses.long_run.thresholds.drift import blaming_cells, peclet_numbers, too_coarse
-from epifem.analyses.long_run.thresholds.next_generation import mean_eigenpair
-from epifem.analyses.long_run.thresholds.outbreak import (
-    DensitiesAt,
-    Threshold,
-    has_new_infections,
-    rounding_rate,
-    upper_bounds,
-)
-from epifem.arrays import Floats
-from epifem.fem.invaders.invasion import Invasion, NodalSlopes
+from epifem.analyses.long_run.thresholds.outbreak import Threshold, rounding_rate
+from epifem.analyses.long_run.thresholds.weighted_outbreak import WeightedOutbreak
 from epifem.model.regime import Regime
 from epifem.refinement.warm_starts import WarmStarts
-from epifem.solvers.spectra.balancing import is_sawtooth
-from epifem.solvers.spectra.floquet import PeriodMap, principal_rate
-from epifem.solvers.spectra.principal import Eigenpair, not_converged, positive_guess
+from epifem.solvers.spectra.banded_period import period_map_of
+from epifem.solvers.spectra.principal import not_converged, positive_guess
 from epifem.solvers.spectra.time_grid import TimeGrid
 
-# Each rank stores up to this many bytes of blocks, to save evaluating them in every period.
-_STORED_BYTES = 300e6
 # The noise in an exponent is the tolerance divided by the period. The removal rate is at least this
 # many times that noise, so that an accuracy which is relative to the removal rate can be reached.
 _LEAST_REMOVAL_IN_NOISES = 1e4
@@ -59,77 +45,6 @@ _ZERO_SHARE_OF_NOISE = 1e-2
 _TRUSTED_MOVE = 1e-2
 
 
-class WeightedOutbreak:
-    """The `PeriodicSystem` x' = (κ F − V) x of an `invasion` among the disease-free `hosts`.
-
-    Every method is collective.
-
-    Attributes:
-        weight: The factor κ, which may be changed between periods.
-    """
-
-    def __init__(self, invasion: Invasion, hosts: DensitiesAt, weight: float = 1.0) -> None:
-        self.invasion = invasion
-        self.jacobian = invasion.whole
-        self.backward = invasion.adjoint
-        self.weight = weight
-        self._hosts = hosts
-        # The coefficients of F − V and of F at each time. Every period visits the same times.
-        self._kept: dict[float, NodalSlopes] = {}
-
-    def move_to(self, t: float) -> None:
-        """Bring `jacobian` to κ F − V at the time t."""
-        invasion, space = self.invasion, self.invasion.system.space
-        if t in self._kept:
-            invasion.return_to(t, self._kept[t], lambda: self._hosts(t))
-        else:
-            invasion.move_to(t, self._hosts(t))
-            slopes = invasion.coefficients()
-            # All ranks must decide alike, so the size comes from their mean share of the nodes.
-            size = slopes.whole.itemsize * slopes.per_node * space.node_count / space.comm.size
-            if len(self._kept) * size >= _STORED_BYTES:
-                self._kept.clear()
-            self._kept[t] = slopes
-        invasion.weigh_part(self.weight)
-
-    def principal_pair(
-        self, period_map: PeriodMap, regime: Regime, rate: float, mode: Floats | None
-    ) -> Eigenpair:
-        """Find the growth rate and its mode by its `period_map`, from guesses of both.
-
-        Under a strong drift, many periods would pass before a guess had the long tail of the mode.
-        The mean coefficients of the `regime` then give both guesses instead.
-        """
-        invasion, is_free = self.invasion, ~self.invasion.is_fixed.ravel()
-        peclet = peclet_numbers(invasion.system, regime.times, self._hosts, invasion.rows)
-        if not peclet.is_strong:
-            return principal_rate(period_map, positive_guess(mode, is_free, period_map.comm), rate)
-        with blaming_cells(lambda: peclet):
-            mean = mean_eigenpair(invasion, self.move_to, regime.times)
-            if peclet.is_unresolved and is_sawtooth(self.jacobian, mean.mode):
-                raise too_coarse(peclet)
-            return principal_rate(period_map, mean.mode, mean.value, is_uneven=True)
-
-    def events(self, t: float, x: Floats) -> Floats:
-        """Return the infected amounts x after any events at the time t, by the Jacobian of each."""
-        system = self.invasion.system
-        numbers = system.timeline.events_at(t)
-        if not numbers:
-            return x
-        densities = self._hosts(t)
-        jacobians = []
-        for number in numbers:
-            jacobians.append(self.invasion.event(number, t, densities)[0])
-            densities = system.events[number].values(t, densities)
-        if self.backward:
-            jacobians.reverse()
-        for jacobian in jacobians:
-            after = np.zeros_like(x)
-            jacobian.add_product(x, after)
-            x = after
-        return x
-
-
 def periodic_threshold(
     outbreak: WeightedOutbreak,
     grid: TimeGrid,
@@ -145,12 +60,14 @@ def periodic_threshold(
     """
     invasion, comm = outbreak.invasion, outbreak.invasion.system.comm
     is_free = ~invasion.is_fixed.ravel()
-    growth_guess, decay_guess, has_new = _scan_period(outbreak, grid, regime)
-    with PeriodMap(outbreak, grid, tolerance) as period_map:
+    survey = outbreak.survey(grid, regime)
+    decay_guess, has_new = survey.decay, survey.has_new_infections
+    projected = outbreak.projected_pairs(grid, regime, tolerance, survey, has_new and with_r0)
+    with period_map_of(outbreak, grid, tolerance) as period_map:
         modes = starts.guesses_on(invasion.system.space)
         slot = "periodic growth", len(invasion.rows)
         mode = positive_guess(modes.get(slot), is_free, comm)
-        errors = []  # of each exponent in turn
+        errors = [pair.error for pair in projected]  # of each exponent in turn
 
         def exponent(weight: float, guess: float) -> float:
             """Return s(κ) from a guess of it, starting from the last mode and replacing that."""
@@ -161,7 +78,10 @@ def periodic_threshold(
             errors.append(pair.error)
             return pair.value
 
-        growth_rate = exponent(1.0, growth_guess)
+        if projected:
+            growth_rate, mode = projected[0].value, projected[0].mode
+        else:
+            growth_rate = exponent(1.0, survey.growth)
         if growth_rate == -math.inf:
             return Threshold(0.0, growth_rate, 1 / period_map.period, mode, has_new)
         modes[slot] = growth_mode = mode
@@ -173,36 +93,18 @@ def periodic_threshold(
         # With no new infections, R0 is 0 if the infected decay, and is not defined otherwise.
         r0: float | None = 0.0 if growth_rate < -noise else None
         if has_new and with_r0:
-            # With no warm start, the guess is the root of the line through s(0) and s(1).
-            secant_root = decay_guess / min(decay_guess - growth_rate, -_LEAST_RISE * removal)
-            guess = starts.guesses.get("weight") or secant_root
-            weight = _critical_weight(exponent, growth_rate, guess, decay_guess, tolerance, noise)
+            if len(projected) > 1:
+                weight, mode = projected[1].value, projected[1].mode
+            else:
+                # With no warm start, the guess is the root of the line through s(0) and s(1).
+                secant_root = decay_guess / min(decay_guess - growth_rate, -_LEAST_RISE * removal)
+                guess = starts.guesses.get("weight") or secant_root
+                weight = _critical_weight(exponent, growth_rate, guess, decay_guess, tolerance, noise)
             r0 = None if weight == 0 else 1 / weight
             starts.guesses["weight"] = weight if r0 else None
     error = max(errors[0], errors[-1])  # the others only led the way to the root
     error += rounding_rate(invasion, growth_mode)
     return Threshold(r0, growth_rate, removal, mode if r0 else growth_mode, has_new, error)
-
-
-def _scan_period(
-    outbreak: WeightedOutbreak, grid: TimeGrid, regime: Regime
-) -> tuple[float, float, bool]:
-    """Return guesses of s(1) and s(0), and whether there are new infections at any time.
-
-    The guesses are the means over the period of the upper bounds at single times.
-    """
-    invasion = outbreak.invasion
-    bounds = []
-    has_new = False
-    for t in regime.times:
-        outbreak.move_to(t)
-        bounds.append(upper_bounds(invasion))
-        has_new = has_new or has_new_infections(invasion)
-    for t in grid.middles:  # a brief season may fall between the even samples
-        outbreak.move_to(t)
-        has_new = has_new or has_new_infections(invasion)
-    growth_guess, decay_guess = np.mean(bounds, axis=0).tolist()
-    return growth_guess, decay_guess, has_new
 
 
 def _critical_weight(

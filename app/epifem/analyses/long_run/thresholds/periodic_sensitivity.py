@@ -17,10 +17,11 @@ from epifem.analyses.long_run.thresholds.outbreak import (
     invasion_of,
     new_cases,
 )
-from epifem.analyses.long_run.thresholds.periodic_r0 import WeightedOutbreak
+from epifem.analyses.long_run.thresholds.weighted_outbreak import WeightedOutbreak
 from epifem.arrays import Floats
 from epifem.fem.system import System
 from epifem.model.regime import Regime
+from epifem.solvers.spectra.banded_period import period_map_of
 from epifem.solvers.spectra.floquet import PeriodMap
 from epifem.solvers.spectra.time_grid import TimeGrid, period_grid
 
@@ -82,7 +83,10 @@ class CriticalOutbreak:
         course: list[Floats] = []
         context = self._period_map(self.system, self.hosts, self.grid, weight, adjoint=True)
         with context as (outbreak, backward):
-            adjoint_mode = outbreak.principal_pair(backward, self.regime, 0.0, None).mode
+            survey = outbreak.survey(self.grid, self.regime)
+            pairs = outbreak.projected_pairs(self.grid, self.regime, self.tolerance, survey, False)
+            pair = pairs[0] if pairs else outbreak.principal_pair(backward, self.regime, 0.0, None)
+            adjoint_mode = pair.mode
             backward(adjoint_mode, lambda step, x: course.append(x))
         return adjoint_mode, course
 
@@ -131,7 +135,7 @@ class CriticalOutbreak:
         """Yield an outbreak in a system, or its adjoint, with its monodromy operator on a grid."""
         with invasion_of(system, adjoint) as invasion:
             outbreak = WeightedOutbreak(invasion, hosts, weight)
-            with PeriodMap(outbreak, grid, self.tolerance) as period_map:
+            with period_map_of(outbreak, grid, self.tolerance) as period_map:
                 if not adjoint:
                     period_map.fit_units(self.mode)
                 yield outbreak, period_map
