@@ -11,7 +11,7 @@ from epifem.arrays import Floats
 from epifem.fem.jacobian import Jacobian
 from epifem.solvers.spectra.periodic_system import WeightedSystem, product_in_turn
 from epifem.solvers.spectra.projection.key_times import KeyTimes, Sketches
-from epifem.solvers.spectra.projection.small_period import SmallMode, step_matrices
+from epifem.solvers.spectra.projection.small_period import DenseSteps, SmallMode
 from epifem.solvers.spectra.projection.subspace import Subspace
 from epifem.solvers.spectra.time_grid import TimeGrid, relative_error
 
@@ -35,6 +35,7 @@ class GalerkinPeriod:
         self.system, self._grid, self.tolerance = system, grid, tolerance
         self.period = grid.breaks[-1] - grid.breaks[0]
         self._sketches = Sketches([system.jacobian, system.part], self._move_to)
+        self._steps = DenseSteps(system.jacobian.space.comm)
         self._event_times = {t for t in grid.breaks[1:] if system.event_jacobians(t)}
         self._lay_out()
 
@@ -63,7 +64,7 @@ class GalerkinPeriod:
         matrices = self._wholes + (weight - 1) * self._parts
         # The factors of the nodal key times add up to 1.
         matrices[: len(self._nodal.times)] -= rate * np.eye(len(self._basis))
-        steps, self._errors = step_matrices(matrices, self._lengths[:, None, None] * self._factors)
+        steps, self._errors = self._steps(matrices, self._lengths[:, None, None] * self._factors)
         moves = np.empty((len(self.is_step), *steps.shape[1:]))
         moves[self.is_step] = steps
         for number, matrix in zip(self._events, self._event_matrices, strict=True):

@@ -1,15 +1,21 @@
 """Floquet theory for a small dense system, whose monodromy matrix can be formed.
 
 A period is a sequence of moves, each a step or the events at one time, and each a matrix. The steps
-are those of `PeriodMap`, but many are taken at once, from the identity. All here is local.
+are those of `PeriodMap`, but many are taken at once, from the identity.
+Every rank does all of this alike.
 """
 
+import ctypes
 import math
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from epifem.arrays import Floats
+from epifem.fem.jit.compiler import compile_c
+from epifem.parallel import Comm
 from epifem.solvers.time.methods import esdirk
 
 # The steps that are taken together have about this many entries. More leave the processor's cache.
@@ -24,33 +30,48 @@ class Unsuited(Exception):
     """Projection cannot solve a problem, or not cheaply. All ranks find that alike."""
 
 
-def step_matrices(matrices: Floats, factors: Floats) -> tuple[Floats, Floats]:
-    """Return the matrix of each step of x' = A(t) x, and that of the estimate of its error.
+class DenseSteps:
+    """The steps of small systems x' = A(t) x, as matrices. Making it is collective over `comm`."""
 
-    The step's length times A is a sum of some `matrices`, whose `factors` are indexed by step, by
-    stage and by matrix.
-    """
-    at_once = max(_ENTRIES_AT_ONCE // matrices[0].size, 1)
-    starts = range(0, len(factors), at_once)
-    batches = [_steps_at_once(matrices, factors[k : k + at_once]) for k in starts]
-    steps, errors = map(np.concatenate, zip(*batches, strict=True))
-    return steps, errors
+    def __init__(self, comm: Comm) -> None:
+        self._solve_each = compile_c(_source(), comm)["solve_each"]
+        array = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
+        self._solve_each.argtypes = [ctypes.c_long, ctypes.c_long, array, array]
+        self._solve_each.restype = None
+
+    def __call__(self, matrices: Floats, factors: Floats) -> tuple[Floats, Floats]:
+        """Return the matrix of each step, and that of the estimate of its error.
+
+        The step's length times A is a sum of some `matrices`, whose `factors` are indexed by step,
+        by stage and by matrix.
+        """
+        at_once = max(_ENTRIES_AT_ONCE // matrices[0].size, 1)
+        starts = range(0, len(factors), at_once)
+        batches = [self._at_once(matrices, factors[k : k + at_once]) for k in starts]
+        steps, errors = map(np.concatenate, zip(*batches, strict=True))
+        return steps, errors
+
+    def _at_once(self, matrices: Floats, factors: Floats) -> tuple[Floats, Floats]:
+        identity = np.eye(matrices.shape[1])
+        shape = (len(factors), *identity.shape)
+
+        def at(share: float) -> Floats:
+            own = factors[:, esdirk.SHARES.index(share)]
+            return (own @ matrices.reshape(len(matrices), -1)).reshape(shape)
+
+        def solve(share: float, right: Floats, guess: Floats) -> Floats:
+            stages = right.copy()
+            self._solve_each(*shape[:2], identity - esdirk.GAMMA * at(share), stages)
+            return stages
+
+        start = np.broadcast_to(identity, shape).ravel()
+        steps, _, errors = esdirk.step(start, at(0.0).ravel(), 1.0, solve)
+        return steps.reshape(shape), errors.reshape(shape)
 
 
-def _steps_at_once(matrices: Floats, factors: Floats) -> tuple[Floats, Floats]:
-    identity = np.eye(matrices.shape[1])
-    shape = (len(factors), *identity.shape)
-
-    def at(share: float) -> Floats:
-        own = factors[:, esdirk.SHARES.index(share)]
-        return (own @ matrices.reshape(len(matrices), -1)).reshape(shape)
-
-    def solve(share: float, right: Floats, guess: Floats) -> Floats:
-        return np.linalg.solve(identity - esdirk.GAMMA * at(share), right.reshape(shape)).ravel()
-
-    start = np.broadcast_to(identity, shape).ravel()
-    steps, _, errors = esdirk.step(start, at(0.0).ravel(), 1.0, solve)
-    return steps.reshape(shape), errors.reshape(shape)
+@cache
+def _source() -> str:
+    return Path(__file__).with_suffix(".c").read_text()
 
 
 @dataclass(frozen=True, eq=False)
