@@ -5,6 +5,7 @@ with a `disease_free` formula takes that value. The rest form a smaller model of
 runs from its initial state until it is at rest or on a periodic orbit.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -23,7 +24,7 @@ from epifem.fem.system import System
 from epifem.model.compartment import Role
 from epifem.model.model import Model
 from epifem.model.terms import Diffusion
-from epifem.parallel import together
+from epifem.parallel import anywhere, together
 from epifem.refinement.problem import Problem
 from epifem.solvers.equilibria.invariants import Invariants
 from epifem.solvers.equilibria.search import NoEquilibrium
@@ -40,6 +41,8 @@ _NOTICEABLE_SHARE = 1e-3
 _SHARE_SLACK = 1e-9
 # A start is uniform if its range is within this share of its size, which allows for rounding.
 _UNIFORM_START = 1e-14
+# The states of this many solves are kept for reuse. Fewer save memory, and miss some of the meshes.
+_KEPT_STATES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +133,7 @@ def disease_free_state(
             initial = problem.initial(host_system)  # which refuses a faulty one even if unused
             if host_start is None:
                 host_start = initial
-            settled = _settle(host_system, problem, tolerance, host_start, host_near)
+            settled = _settle_once(host_system, problem, tolerance, host_start, host_near)
         others = {u: prescribed.get(u, S.Zero) for u in model.state if u not in hosts.state}
         computed = Hosts(hosts, others, space, host_start, settled)
 
@@ -192,6 +195,31 @@ def _prescribed(model: Model) -> dict[Symbol, Expr]:
     """Return the disease-free values that are not computed: formulas, and 0 for the infected."""
     formulas = {c.symbol: c.disease_free for c in model.compartments if c.disease_free is not None}
     return formulas | {c.symbol: S.Zero for c in model.compartments if c.infected}
+
+
+def _settle_once(
+    hosts: System, problem: Problem, tolerance: float, start: Floats, near: Floats | None
+) -> Settled:
+    """Do as `_settle` does, unless a related problem has had the very same hosts and `start`.
+
+    That is so in a sweep of any parameter that belongs to the disease alone.
+    """
+    model = hosts.model
+    if model.nodal:  # whose values its formulas do not show
+        return _settle(hosts, problem, tolerance, start, near)
+    coefficients = [model.coefficient(formula) for _, formula in model.formulas(Role.DYNAMICS)]
+    equations = model.compartments, coefficients, model.schedules, model.motion, model.range
+    setting = model.hidden_dimensions, problem.regime, problem.study.domain
+    kept: deque[tuple[Space, float, Floats, Settled]] = problem.starts.reuse(
+        ("hosts", model.names), (equations, setting), lambda: deque(maxlen=_KEPT_STATES)
+    )
+    for space, its_tolerance, its_start, settled in kept:
+        is_alike = space is hosts.space and its_tolerance == tolerance
+        if is_alike and not anywhere(hosts.comm, its_start != start):
+            return settled
+    settled = _settle(hosts, problem, tolerance, start, near)
+    kept.append((hosts.space, tolerance, start.copy(), settled))
+    return settled
 
 
 def _settle(
