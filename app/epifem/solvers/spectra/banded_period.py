@@ -28,9 +28,8 @@ _MOST_BAND_ENTRIES = 5e4
 _MOST_KEPT_ENTRIES = 1.25e7
 
 _STAGES = len(esdirk.SHARES)
-_TABLEAU = np.array(
-    [np.pad(row, (0, _STAGES - len(row))) for row in (*esdirk.BELOW_DIAGONAL, esdirk.ERROR_WEIGHTS)]
-)
+_IMPLICIT_ROWS = [np.pad(row, (0, _STAGES - len(row))) for row in esdirk.BELOW_DIAGONAL]
+_TABLEAU = np.array([*_IMPLICIT_ROWS, esdirk.ERROR_WEIGHTS])
 
 
 def period_map_of(system: WeightedSystem, grid: TimeGrid, tolerance: float) -> PeriodMap:

@@ -3,7 +3,8 @@
 The growth rate is the principal Floquet exponent. If F is multiplied by a weight κ, the exponent
 s(κ) rises with κ, and R0 is 1/κ at its root (Wang and Zhao, J. Dyn. Diff. Equat. 20, 2008). So R0
 costs only a few more exponents, and the next-generation operator, which acts on functions of both
-place and time, is never needed.
+place and time, is never needed. Projection finds that root with its mode. The search here is for
+shooting, where each exponent is a solve of its own.
 """
 
 import math
@@ -99,7 +100,9 @@ def periodic_threshold(
                 # With no warm start, the guess is the root of the line through s(0) and s(1).
                 secant_root = decay_guess / min(decay_guess - growth_rate, -_LEAST_RISE * removal)
                 guess = starts.guesses.get("weight") or secant_root
-                weight = _critical_weight(exponent, growth_rate, guess, decay_guess, tolerance, noise)
+                weight = _critical_weight(
+                    exponent, growth_rate, guess, decay_guess, tolerance, noise
+                )
             r0 = None if weight == 0 else 1 / weight
             starts.guesses["weight"] = weight if r0 else None
     error = max(errors[0], errors[-1])  # the others only led the way to the root

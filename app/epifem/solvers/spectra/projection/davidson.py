@@ -73,25 +73,37 @@ _NEAR_WEIGHT = 0.05
 # It gives up after so many rounds, or so many tries within one.
 _MOST_ROUNDS = 40
 _MOST_TRIES = 20
+# It gives up sooner if so many rounds have not halved an error that is so many times too large.
+_PATIENCE = 4
+_FAR_OFF = 100
 # It also gives up once the dense work would cost about as much as shooting. That is when the cube
 # of the basis's size is over the first number plus the second times the unknowns.
-_CUBE_LIMIT = (2e6, 2e3)
+_CUBE_LIMIT = (1e6, 800)
 # And it gives up if the matrices of all the moves would have over this many entries, or 100 MB.
 _MOST_ENTRIES = 1.25e7
-# A compartment needs about this many patterns, so a model with too many is not even tried.
-_USUAL_PATTERNS = 20
-LOG = []
+# A compartment needs at least this many patterns, so a model with too many is not even tried.
+_USUAL_PATTERNS = 14
 
 
 def is_worth_projecting(system: WeightedSystem) -> bool:
     """Tell whether a `system` has movement, and few enough compartments for a small basis."""
     jacobian = system.jacobian
-    return bool(jacobian.spatial_rows) and _USUAL_PATTERNS * jacobian.shape[0] <= _most_vectors(system)
+    return bool(jacobian.spatial_rows) and _USUAL_PATTERNS * jacobian.shape[0] <= _most_vectors(
+        system
+    )
 
 
 def _most_vectors(system: WeightedSystem) -> float:
     unknowns = system.jacobian.shape[0] * system.jacobian.space.node_count
     return math.cbrt(_CUBE_LIMIT[0] + _CUBE_LIMIT[1] * unknowns)
+
+
+def _is_hopeful(errors: list[float]) -> bool:
+    """Tell whether to go on, given each round's error, which is infinite if it was not measured."""
+    measured = [error for error in errors if error < math.inf]
+    earlier, recent = measured[:-_PATIENCE], measured[-_PATIENCE:]
+    is_stuck = bool(earlier) and min(recent) > max(min(earlier) / 2, _FAR_OFF)
+    return len(errors) <= _MOST_ROUNDS and not is_stuck
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +133,7 @@ class Davidson:
 
         # The seed is smooth, positive and roughly level. Each compartment is measured in units of
         # its root mean square there.
-        self._seed = inverse(1.0 * ~jacobian.is_fixed.reshape(1, -1))
+        self._seed = inverse(np.where(jacobian.is_fixed, 0.0, 1.0).reshape(1, -1))
         weights = np.array([region.weights for region in period.system.regions])
         weights /= total(self._comm, weights.sum(axis=1))[:, None]
         squares = total(self._comm, (weights * self._seed.reshape(weights.shape) ** 2).sum(axis=1))
@@ -140,14 +152,15 @@ class Davidson:
         """Return the growth rate at a `weight`, and its mode."""
         period = self._period
         period.project(self._basis)
-        rate, error = period.mean_growth(weight), math.inf
+        rate, errors = period.mean_growth(weight), [math.inf]
         least_rate = 1 / period.period + _SMALL_RATE * self._inverse.scale
-        for _ in range(_MOST_ROUNDS):
+        while _is_hopeful(errors):
             ritz = self._last = self._solve_small(weight, rate)
             has_settled = abs(ritz.rate - rate) <= _VALUE_TOLERANCES * period.tolerance * least_rate
-            if error <= 1 and has_settled and ritz.mode.is_positive:
+            if errors[-1] <= 1 and has_settled and ritz.mode.is_positive:
                 return self._pair(ritz.rate, ritz.mode)
-            rate, error = ritz.rate, self._enrich(ritz)
+            rate = ritz.rate
+            errors.append(self._enrich(ritz))
         raise Unsuited("The growth rate does not converge.")
 
     def critical_weight(self) -> Eigenpair:
@@ -155,22 +168,21 @@ class Davidson:
 
         Each round takes a step of Newton's method, so the weight and the basis converge together.
         """
-        ritz, error = self._last, math.inf
-        for _ in range(_MOST_ROUNDS):
-            if not (ritz.slope > 0 and 1 / _MOST_WEIGHT < ritz.weight < _MOST_WEIGHT):
-                break
+        ritz, errors = self._last, [math.inf]
+        while (
+            _is_hopeful(errors) and ritz.slope > 0 and 1 / _MOST_WEIGHT < ritz.weight < _MOST_WEIGHT
+        ):
             reach = ritz.weight / _MOST_WEIGHT_STEP, ritz.weight * _MOST_WEIGHT_STEP
             weight = float(np.clip(ritz.weight - ritz.rate / ritz.slope, *reach))
             ritz = self._solve_small(weight, ritz.rate + ritz.slope * (weight - ritz.weight))
             rise = ritz.slope * weight  # which relates a change in the rate to one in the weight
             has_settled = abs(ritz.rate) < _VALUE_TOLERANCES * self._period.tolerance * rise
-            if error <= 1 and has_settled and ritz.mode.is_positive:
+            if errors[-1] <= 1 and has_settled and ritz.mode.is_positive:
                 return self._pair(weight - ritz.rate / ritz.slope, ritz.mode)
-            error = self._enrich(ritz) if abs(ritz.rate) < _NEAR_WEIGHT * rise else math.inf
+            errors.append(self._enrich(ritz) if abs(ritz.rate) < _NEAR_WEIGHT * rise else math.inf)
         raise Unsuited("The weight does not converge, and there may be no root.")
 
     def _pair(self, value: float, mode: SmallMode) -> Eigenpair:
-        LOG.append(f"|S={len(mode.gains)} k={len(self._period._nodal.times)},{len(self._period._spatial.times)}")
         return Eigenpair(value, normalised(self._period.final_state(mode), self._comm))
 
     def _solve_small(self, weight: float, rate: float) -> _Ritz:
@@ -197,16 +209,19 @@ class Davidson:
         period, basis, mode, inverse = self._period, self._basis, ritz.mode, self._inverse
         inverse.follow(ritz.weight, ritz.slope)
         seed, durations = basis.coordinates(self._seed), period.durations
-        seeded = seeded_states(ritz.moves, mode, np.outer(durations, seed), inverse.margin * durations)
+        seeded = seeded_states(
+            ritz.moves, mode, np.outer(durations, seed), inverse.margin * durations
+        )
         # These scale the errors after each move, so that 1 is what is allowed.
-        mode_factors = np.linalg.norm(mode.adjoints[1:], axis=1) / (_MODE_TOLERANCES * period.tolerance)
+        mode_factors = np.linalg.norm(mode.adjoints[1:], axis=1) / (
+            _MODE_TOLERANCES * period.tolerance
+        )
         seeded_factors = np.full(len(durations), inverse.scale / _SEEDING_SHARE)
         of_mode = self._corrections(ritz, mode.states[1:], mode_factors, _MODE_MIXTURES)
         of_seeded = self._corrections(ritz, seeded, seeded_factors, _SEEDED_MIXTURES)
         mode_error = basis.norm(of_mode)
         at_nodes = np.linalg.norm(of_seeded, axis=0) / self._units
         seeded_error = float(largest(self._comm, at_nodes.max(initial=0.0)))
-        LOG.append(f"{len(basis)}:{mode_error:.2g},{seeded_error:.2g}")
 
         if len(basis) > self._restart_at:
             shares = np.sqrt(np.where(period.is_step, durations / period.period, 1.0))

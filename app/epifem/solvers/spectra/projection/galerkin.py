@@ -34,13 +34,13 @@ class GalerkinPeriod:
     def __init__(self, system: WeightedSystem, grid: TimeGrid, tolerance: float) -> None:
         self.system, self._grid, self.tolerance = system, grid, tolerance
         self.period = grid.breaks[-1] - grid.breaks[0]
-        self._sketches = Sketches([system.jacobian, system.part], self._move_to)
+        self._sketches = Sketches([system.jacobian, system.part], self._move_to, grid.middles[0])
         self._steps = DenseSteps(system.jacobian.space.comm)
         self._event_times = {t for t in grid.breaks[1:] if system.event_jacobians(t)}
         self._lay_out()
 
     def project(self, basis: Subspace) -> None:
-        """Project the system on a `basis`. It must be called again when that or the grid changes."""
+        """Project the system on a `basis`. That must be done again whenever the basis changes."""
         system, wholes, parts = self.system, [], []
         for t in self._nodal.times:
             self._move_to(t)
@@ -150,7 +150,7 @@ class GalerkinPeriod:
         return np.asarray(self._basis.vectors(mode.states[-1:])[0])
 
     def _jump(self, number: int, before: Floats) -> Floats:
-        """Return the vector after the move of some `number`, given the coordinates `before` each."""
+        """Return the vector after the event of some `number`, from coordinates `before` moves."""
         return self.system.events(self._events[number], self._basis.vectors(before[[number]])[0])
 
     def _move_to(self, t: float, weight: float = 1.0) -> None:

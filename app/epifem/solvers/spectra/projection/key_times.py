@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epifem.arrays import TINY, Floats
+from epifem.arrays import TINY, Floats, Indices
 from epifem.fem.jacobian import Jacobian
 from epifem.parallel import total
 from epifem.solvers.spectra.projection.small_period import Unsuited
@@ -36,16 +36,23 @@ class KeyTimes:
 
 
 class Sketches:
-    """The sketches of some `jacobians`, which `move_to` brings to a time. It is collective."""
+    """The sketches of some `jacobians`, which `move_to` brings to a time. It is collective.
 
-    def __init__(self, jacobians: Sequence[Jacobian], move_to: Callable[[float], None]) -> None:
-        self._jacobians, self._move_to = jacobians, move_to
+    Only their changes from those at the time `base` are kept, and that is always a key time.
+    """
+
+    def __init__(
+        self, jacobians: Sequence[Jacobian], move_to: Callable[[float], None], base: float
+    ) -> None:
+        self._jacobians, self._move_to, self._base = jacobians, move_to, base
         first = jacobians[0]
         self._comm, self._is_free = first.space.comm, ~first.is_fixed
         random = np.random.default_rng(self._comm.rank)
         self._probe = random.standard_normal(first.shape) * self._is_free
         self._signs = random.choice([-1.0, 1.0], first.space.owned)
-        self._known: dict[float, Floats] = {}
+        self._at_base = self._sketch(base)
+        self._varies = np.zeros(len(self._at_base), bool)  # for each row of a sketch
+        self._changes: dict[float, tuple[Indices, Floats]] = {}  # the rows that differ, and by what
 
     def key_times(self, times: Floats, tolerance: float) -> tuple[KeyTimes, KeyTimes]:
         """Decompose the blocks, and then the spatial parts, at an array of `times`.
@@ -54,26 +61,36 @@ class Sketches:
         That is not relative to its size, since a stiff term would then hide a season.
         """
         distinct, places = np.unique(times, return_inverse=True)
-        entries = sum(len(jacobian.blocks.entries) for jacobian in self._jacobians)
-        rows = entries + len(self._jacobians) * len(self._probe)
-        if len(distinct) * rows * _SUMS > _MOST_SKETCHED:
-            raise Unsuited("A period has too many steps.")
-        for t in distinct.tolist():
-            if t not in self._known:
-                self._known[t] = self._sketch(t)
-        every = np.array([self._known[t] for t in distinct.tolist()])
+        changes = self._changes_at(distinct.tolist())
+        allowed = tolerance * np.linalg.norm(changes, axis=2).max(axis=0)
+        allowed += _ROUNDING * np.linalg.norm(self._at_base[self._varies], axis=1) + TINY
+        changes /= allowed[:, None]
 
-        def decomposed(sketches: Floats) -> KeyTimes:
-            changes = sketches - sketches[0]
-            allowed = tolerance * np.linalg.norm(changes, axis=2).max(axis=0)
-            allowed += _ROUNDING * np.linalg.norm(sketches, axis=2).max(axis=0) + TINY
-            does_change = changes.any(axis=(0, 2))
-            changes = (changes / allowed[:, None])[:, does_change].reshape(len(distinct), -1)
-            keys, factors = _interpolative_decomposition(changes)
+        def decomposed(rows: Floats) -> KeyTimes:
+            keys, factors = _interpolative_decomposition(rows.reshape(len(distinct), -1))
             factors = np.column_stack([1 - factors.sum(axis=1), factors])
-            return KeyTimes(distinct[[0, *keys]].tolist(), factors[places.reshape(times.shape)])
+            at_times = factors[places.reshape(times.shape)]
+            return KeyTimes([self._base, *distinct[keys].tolist()], at_times)
 
-        return decomposed(every[:, :entries]), decomposed(every[:, entries:])
+        entries = sum(len(jacobian.blocks.entries) for jacobian in self._jacobians)
+        nodal = self._varies[:entries].sum()
+        return decomposed(changes[:, :nodal]), decomposed(changes[:, nodal:])
+
+    def _changes_at(self, times: list[float]) -> Floats:
+        """Return at each of some `times` the changes in all the rows of a sketch that vary."""
+        for t in times:
+            if t not in self._changes:
+                change = self._sketch(t) - self._at_base
+                rows = np.flatnonzero(change.any(axis=1))
+                self._changes[t], self._varies[rows] = (rows, change[rows]), True
+            if len(times) * self._varies.sum() * _SUMS > _MOST_SKETCHED:
+                raise Unsuited("A period has too many steps.")
+        changes = np.zeros((len(times), self._varies.sum(), _SUMS))
+        positions = np.cumsum(self._varies) - 1
+        for t, at_time in zip(times, changes, strict=True):
+            rows, change = self._changes[t]
+            at_time[positions[rows]] = change
+        return changes
 
     def _sketch(self, t: float) -> Floats:
         """Sum up each entry of the blocks, and each row of the rest's product with the probe."""
