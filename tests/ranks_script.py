@@ -90,6 +90,8 @@ def long_run(two_triangles):
         "refined": refined.totals["I"],
     }
     found |= {"orbit": orbit.mean_totals["S"], "periodic r0": epifem.r0(pulsed).r0}
+    seasonal = closed.with_values({"beta": "3 + x*sin(2*pi*t)", "time.period": 1})
+    found["projected r0"] = epifem.r0(seasonal).r0
     rabies = epifem.load("rabies_growing").with_values({"domain.size": 0.25, "initial.W": 0})
     return found | {"by m": epifem.r0(rabies, sensitivity=True).sensitivity["m"]}
 

@@ -7,6 +7,7 @@ import pytest
 
 import epifem
 from cases import INTERVAL, answer, logistic_infection, sis, sized, study
+from epifem.analyses.long_run import disease_free
 
 
 def test_keys_combine_with_the_last_varying_fastest():
@@ -89,3 +90,21 @@ def test_strain_that_lost_at_one_point_can_win_at_the_next():
     made = study(strains, sized(INTERVAL, 1), parameters={"b": 1}, initial={"S": 1})
     rows = epifem.sweep(made, {"b": [1.5, 4]}, "steady").rows
     assert [row["totals"]["S"] for row in rows] == pytest.approx([1 / 2, 1 / 4])
+
+
+@pytest.mark.parametrize("time", [False, {"period": 1}])
+def test_hosts_are_settled_again_only_if_they_change(time, monkeypatch):
+    settled, settle = [], disease_free._settle
+    monkeypatch.setattr(disease_free, "_settle", lambda *given: settled.append(1) or settle(*given))
+    compartments = {
+        "S": {"rate": "births - S"},
+        "T": {},  # which stays as it starts
+        "I": {"rate": "beta*S*T*I - I", "new_infections": "beta*S*T*I"},
+    }
+    parameters = {"beta": 1, "capacity": 1, "births": "capacity*(x < 2)", "start": 1}
+    made = study(compartments, sized(INTERVAL, 1), parameters=parameters, initial={"T": "start"})
+    vary = {"start": [1, 5], "capacity": [1, 3], "beta": [1, 2, 4]}
+    rows = epifem.sweep(made.with_values(time=time), vary).rows
+    expected = [row["start"] * row["capacity"] * row["beta"] for row in rows]
+    assert [row["r0"] for row in rows] == pytest.approx(expected, rel=1e-4)
+    assert len(settled) == 4

@@ -71,7 +71,10 @@ class BandedPeriodMap(PeriodMap):
         super().__exit__(*error)
 
     def __call__(self, x: Floats, watch: StepObserver | None = None) -> Floats:
-        """Return x after one period. `watch` gets each step's length and x, at both of its ends."""
+        """Return x after one period.
+
+        At both ends of each step, `watch` gets its length and x, with the system at that time.
+        """
         steps = sum(len(shares) - 1 for shares in self.grid.shares)
         if steps * _STAGES * self._bands.entries > _MOST_KEPT_ENTRIES:
             return super().__call__(x, watch)
@@ -84,15 +87,17 @@ class BandedPeriodMap(PeriodMap):
             states, errors = self._advance(state, first, last)
             if not np.isfinite(states[-1]).all():
                 return super().__call__(x, watch)
-            legs.append((states[:, self._bands.own], errors[:, self._bands.own]))
+            own = self._bands.own  # and `take` leaves each row contiguous, as the blocks need
+            legs.append((states.take(own, axis=1), errors.take(own, axis=1)))
             state, first = legs[-1][0][-1].copy(), last
             if event_time is not None:
                 state = self.system.events(event_time, state)
         if watch:
             ends = (pair for states, _ in legs for pair in itertools.pairwise(states))
-            for length, (before, after) in zip(self._lengths.tolist(), ends, strict=True):
-                watch(length, before)
-                watch(length, after)
+            for stages, pair in zip(self._stages.tolist(), ends, strict=True):
+                for t, at_end in zip((stages[0], stages[-1]), pair, strict=True):
+                    self.system.move_to(t)
+                    watch(abs(stages[-1] - stages[0]), at_end)
         after = np.concatenate([states[1:] for states, _ in legs])
         self._errors = self._relative(np.concatenate([errors for _, errors in legs]), after)
         return state
@@ -102,6 +107,7 @@ class BandedPeriodMap(PeriodMap):
         system, weight = self.system, self.system.weight
         itinerary = self.grid.itinerary(system.backward, self._event_times)
         stages, self._lengths, self._events = itinerary.stages, itinerary.lengths, itinerary.events
+        self._stages = stages
         self._matrices = np.empty((stages.size, 2, self._bands.entries))
         system.weight = 1.0
         for t, bands in zip(stages.ravel().tolist(), self._matrices, strict=True):

@@ -103,7 +103,10 @@ class PeriodMap:
         self._step_solver.close()
 
     def __call__(self, x: Floats, watch: StepObserver | None = None) -> Floats:
-        """Return x after one period. `watch` gets each step's length and x, at both of its ends."""
+        """Return x after one period.
+
+        At both ends of each step, `watch` gets its length and x, with the system at that time.
+        """
         system, watch = self.system, watch or (lambda *_: None)
         self._weights = 1 / self.units
         self._errors = []

@@ -26,9 +26,12 @@ from epifem.solvers.spectra.banded_period import has_narrow_band
 from epifem.solvers.spectra.floquet import PeriodMap, principal_rate
 from epifem.solvers.spectra.periodic_system import product_in_turn
 from epifem.solvers.spectra.principal import Eigenpair, positive_guess
-from epifem.solvers.spectra.projection.davidson import Davidson, is_worth_projecting
 from epifem.solvers.spectra.projection.galerkin import GalerkinPeriod
 from epifem.solvers.spectra.projection.mean_inverse import MeanInverse
+from epifem.solvers.spectra.projection.periodic_davidson import (
+    PeriodicDavidson,
+    is_worth_projecting,
+)
 from epifem.solvers.spectra.projection.small_period import Unsuited
 from epifem.solvers.spectra.time_grid import TimeGrid
 
@@ -37,7 +40,7 @@ _STORED_BYTES = 300e6
 
 
 @dataclass(frozen=True)
-class Survey:
+class PeriodSurvey:
     """What a few times of a period tell of an outbreak.
 
     Attributes:
@@ -86,7 +89,7 @@ class WeightedOutbreak:
             self._kept[t] = slopes
         invasion.weigh_part(self.weight)
 
-    def survey(self, grid: TimeGrid, regime: Regime) -> Survey:
+    def survey(self, grid: TimeGrid, regime: Regime) -> PeriodSurvey:
         """Look at some times of a period of the `regime`, and at each stretch of its `grid`."""
         bounds = []
         has_new = False
@@ -99,7 +102,7 @@ class WeightedOutbreak:
                 self.move_to(t)
                 has_new = has_new_infections(self.invasion)
         growth, decay = np.mean(bounds, axis=0).tolist()
-        return Survey(growth, decay, has_new)
+        return PeriodSurvey(growth, decay, has_new)
 
     def principal_pair(
         self, period_map: PeriodMap, regime: Regime, rate: float, mode: Floats | None
@@ -120,7 +123,7 @@ class WeightedOutbreak:
             return principal_rate(period_map, mean.mode, mean.value, is_uneven=True)
 
     def projected_pairs(
-        self, grid: TimeGrid, regime: Regime, tolerance: float, survey: Survey, seeks_root: bool
+        self, grid: TimeGrid, regime: Regime, tolerance: float, survey: PeriodSurvey, seeks_root: bool
     ) -> list[Eigenpair]:
         """Find by projection the growth rate and, if it `seeks_root`, the weight that makes it 0.
 
@@ -138,7 +141,7 @@ class WeightedOutbreak:
         with suppress(Unsuited, NumericalError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             period = GalerkinPeriod(self, trial, tolerance)
             with MeanInverse(period, weight, survey.growth, scale) as inverse:
-                davidson = Davidson(period, inverse)
+                davidson = PeriodicDavidson(period, inverse)
                 pairs.append(davidson.principal_rate(weight))
                 grid.shares = list(trial.shares)
                 if seeks_root:

@@ -81,7 +81,7 @@ class Sketches:
         for t in times:
             if t not in self._changes:
                 change = self._sketch(t) - self._at_base
-                rows = np.flatnonzero(change.any(axis=1))
+                rows: Indices = np.flatnonzero(change.any(axis=1))
                 self._changes[t], self._varies[rows] = (rows, change[rows]), True
             if len(times) * self._varies.sum() * _SUMS > _MOST_SKETCHED:
                 raise Unsuited("A period has too many steps.")

@@ -83,14 +83,16 @@ _CUBE_LIMIT = (1e6, 800)
 _MOST_ENTRIES = 1.25e7
 # A compartment needs at least this many patterns, so a model with too many is not even tried.
 _USUAL_PATTERNS = 14
+# Nor is one with more nodes times compartments squared, whose factors would take about 4 GB.
+_MOST_FACTORISED = 2e6
 
 
 def is_worth_projecting(system: WeightedSystem) -> bool:
-    """Tell whether a `system` has movement, and few enough compartments for a small basis."""
+    """Tell whether a `system` has movement, and is small enough for its basis and its factors."""
     jacobian = system.jacobian
-    return bool(jacobian.spatial_rows) and _USUAL_PATTERNS * jacobian.shape[0] <= _most_vectors(
-        system
-    )
+    compartments, nodes = jacobian.shape[0], jacobian.space.node_count
+    has_room = _USUAL_PATTERNS * compartments <= _most_vectors(system)
+    return bool(jacobian.spatial_rows) and has_room and compartments**2 * nodes <= _MOST_FACTORISED
 
 
 def _most_vectors(system: WeightedSystem) -> float:
@@ -117,7 +119,7 @@ class _Ritz:
     slope: float
 
 
-class Davidson:
+class PeriodicDavidson:
     """The principal modes of a `period` at its various weights, which share one basis.
 
     `inverse` is their preconditioner. Every method is collective, and raises `Unsuited` where
