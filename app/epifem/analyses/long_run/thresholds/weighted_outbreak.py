@@ -123,7 +123,12 @@ class WeightedOutbreak:
             return principal_rate(period_map, mean.mode, mean.value, is_uneven=True)
 
     def projected_pairs(
-        self, grid: TimeGrid, regime: Regime, tolerance: float, survey: PeriodSurvey, seeks_root: bool
+        self,
+        grid: TimeGrid,
+        regime: Regime,
+        tolerance: float,
+        survey: PeriodSurvey,
+        seeks_root: bool,
     ) -> list[Eigenpair]:
         """Find by projection the growth rate and, if it `seeks_root`, the weight that makes it 0.
 
