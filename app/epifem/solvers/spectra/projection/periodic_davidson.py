@@ -65,8 +65,9 @@ _LEAST_RESTART = 45
 _MOST_LOG_GAIN = 1
 _TRIES_BEFORE_FITTING = 3
 # Newton's method changes the weight by at most this factor, and keeps it within this factor of 1.
+# A wider range might take the error in a removal rate of zero for a vast R0.
 _MOST_WEIGHT_STEP = 4
-_MOST_WEIGHT = 1e6
+_MOST_WEIGHT = 1e4
 # The basis is left as it is while the next step would be over this share of the weight.
 _NEAR_WEIGHT = 0.05
 
