@@ -36,6 +36,7 @@ class Stretch:
         self._space, self._model, self._motion = space, model, model.motion
         self.size_row = model.state.index(SIZE) if model.motion.unknowns else None
         self._dimension = space.dimension + model.hidden_dimensions
+        self._moves = model.motion.moves
         self._time: float | None = None
         self._of_regions: dict[str | None, Volume] = {}
         self._of_rows = np.ones((len(model.compartments), 1))
@@ -73,7 +74,7 @@ class Stretch:
 
     def positions(self, t: float, points: Floats, known: Values | None = None) -> Floats:
         """Return where some reference points are, given any unknowns there. It is local."""
-        if not self._motion.moves:
+        if not self._moves:
             return points
         coordinates = map(self._model.coefficient, PHYSICAL[: self._space.dimension])
         return np.stack([x.at(t, points, known) for x in coordinates], axis=-1)
@@ -157,7 +158,7 @@ class Stretch:
 
     def _move_to(self, t: float, state: Floats | None) -> None:
         """Work out the volumes of the rows, unless they are those of the last call."""
-        is_current = t == self._time or not self._motion.moves
+        is_current = t == self._time or not self._moves
         if self.size_row is None and is_current:
             return
         self._time = None  # until the volumes have proved usable

@@ -12,7 +12,7 @@ from epifem.arrays import Floats
 from epifem.formulas.evaluate import Values, evaluate
 from epifem.formulas.functions import Floor, Less, LessEqual, Mod
 from epifem.formulas.late_times import value_at
-from epifem.formulas.lookups import patches
+from epifem.formulas.lookups import Stored, patches
 from epifem.formulas.separate import separated
 from epifem.formulas.symbols import REFERENCE, T, varies_in_space, varies_in_time
 
@@ -102,6 +102,11 @@ class Coefficient:
             if isinstance(node, Less | LessEqual | Floor | Mod) and node.free_symbols <= stateless
         )
         return tuple(node for node in dict.fromkeys(jumping) if node in self.outside_patches)
+
+    @cached_property
+    def has_jumping_field(self) -> bool:
+        """Whether it reads a stored field that has two values in places."""
+        return any(field.source.jumps for field in self.expression.atoms(Stored))
 
     @property
     def jumps_in_space(self) -> bool:

@@ -43,7 +43,7 @@ def at_nodes(space: Space, coefficient: Coefficient, t: float, road: str | None 
     habitat, since it may jump at a seam. If a `road` is named, the mean is taken along that road,
     and only the values on it have a meaning.
     """
-    has_jumping_field = _has_jumping_field(coefficient)
+    has_jumping_field = coefficient.has_jumping_field
     may_jump_at_seam = space.mesh.periodic and coefficient.varies_in_space
     if not (coefficient.jumps_in_space or has_jumping_field or may_jump_at_seam):
         return sampled(space, coefficient, t)
@@ -92,10 +92,6 @@ def _stored_fields(coefficient: Coefficient, t: float, points: Floats) -> dict[E
     return {field: evaluate(field, within) for field in fields}
 
 
-def _has_jumping_field(coefficient: Coefficient) -> bool:
-    return any(field.source.jumps for field in coefficient.expression.atoms(Stored))
-
-
 def mean_at_nodes(space: Space, by_cell: Floats | Mask) -> Floats:
     """Average what the cells (rows) give their nodes, by their weights. This is collective."""
     weights = space.cell_weights
@@ -108,7 +104,7 @@ def sampled(space: Space, coefficient: Coefficient, t: float) -> Floats:
     Unlike `at_nodes`, this averages only a coefficient that reads rasters, polygons, or a stored
     density that jumps.
     """
-    if coefficient.patches or _has_jumping_field(coefficient):
+    if coefficient.patches or coefficient.has_jumping_field:
         return at_nodes(space, coefficient, t)
     values = np.array(coefficient.at(t, sampling_points(space)))
     if np.isnan(values).any():  # rounding can put a node just outside the domain of sqrt(1 - x)
