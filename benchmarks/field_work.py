@@ -1,4 +1,4 @@
-"""What 169 regions add to a run on Connecticut, and how long a seasonal dengue model takes there.
+"""Runs on Connecticut: with 169 regions, with highways and no size, and of seasonal dengue.
 
 Run it as `./launch python benchmarks/field_work.py DATA [FOLDER]`. DATA is a folder that holds
 outlines/connecticut.geojson, outlines/connecticut_towns.geojson and
@@ -6,6 +6,7 @@ lines/connecticut_highways.geojson. The weather and the people are made up. With
 dengue study and its files are kept there.
 """
 
+import json
 import sys
 from datetime import date, timedelta
 from pathlib import Path
@@ -39,6 +40,17 @@ def sir(data: Path) -> dict[str, Any]:
         "initial": {"S": 1, "I": "0.01*exp(-distance(port)^2/100)"},
         "time": {"end": 12},
         "output": {"every": 1, "integrals": {"cases": "2*S*I"}, "fields": False},
+    }
+
+
+def with_highways(data: Path) -> dict[str, Any]:
+    """Return the SIR study with travellers on the highways, at the default accuracy."""
+    study = sir(data)
+    del study["domain"]["size"]
+    travelling = {"on": "highways", "diffusion": 400, "exchange": {"I": "0.5*I - 2*T"}}
+    study["compartments"]["T"] = travelling
+    return study | {
+        "roads": {"highways": {"file": str(data / "lines/connecticut_highways.geojson")}}
     }
 
 
@@ -105,6 +117,11 @@ def main(data: Path, folder: Path) -> None:
     study["output"]["regions"] = "towns"
     by_town, _ = fastest(*command(study, folder / "towns.toml"))
     print(f"SIR: {plain:.1f} s. With 169 towns: {by_town:.1f} s, {by_town / plain:.2f} times that.")
+    seconds, printed = timed(
+        [sys.executable, *command(with_highways(data), folder / "highways.toml"), "--json"]
+    )
+    found = json.loads(printed)
+    print(f"With highways: {seconds:.0f} s, to {found['error']:.0e} on {found['nodes']} nodes.")
     seconds, _ = timed([sys.executable, *command(dengue(data, folder), folder / "dengue.toml")])
     print(f"A year of dengue: {seconds:.0f} s, {seconds / plain:.0f} times the first.")
 

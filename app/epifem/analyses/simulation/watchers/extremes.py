@@ -46,6 +46,7 @@ class Extremes(Watcher):
     def __init__(self, solve: Solve, start: Floats) -> None:
         self._stepper = solve.stepper
         self._system = solve.stepper.system
+        self._is_shown = solve.is_shown  # since others need the records only as sizes
         self._names = solve.study.model.names
         self._lowest_at_start = self._system.ranges(start)[0]
         self._records = np.full((2, self._system.shape[0]), -np.inf)
@@ -72,7 +73,7 @@ class Extremes(Watcher):
             self._recent.clear()
             self._stretch = stepper.stretch
         self._recent.append((step.t, self._update_records(step.densities)))
-        if len(self._recent) == 3 and stepper.interpolates:
+        if len(self._recent) == 3 and stepper.interpolates and self._is_shown:
             for t in self._times_of_peaks():
                 self._update_records(self._system.densities(t, stepper.at(t)))
 
