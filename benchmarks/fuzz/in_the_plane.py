@@ -73,8 +73,8 @@ def draw(seed: int) -> tuple[str, dict[str, Any]]:
     return ("run", "r0", "steady")[seed % 3], study
 
 
-def headline(result: Any) -> Any:
-    if isinstance(result, epifem.R0Result):
+def headline(command: str, result: Any) -> Any:
+    if command == "r0":
         return np.array([result.r0, result.growth_rate])
     return np.array([result.totals["I"], result.probes["p"]["I"]])
 
@@ -90,8 +90,8 @@ def main(seeds: range) -> None:
             print(f"{seed:4} {command:7} {usual.nodes:7} nodes: not checked", flush=True)
             continue
         study["solver"] = {"max_nodes": max(MORE_NODES * usual.nodes, FEWEST_NODES)}
-        finer = headline(solve(study, accuracy=max(usual.error / 10, FINEST_ACCURACY)))
-        error = (np.abs(headline(usual) - finer) / np.maximum(np.abs(finer), FLOOR)).max()
+        finer = headline(command, solve(study, accuracy=max(usual.error / 10, FINEST_ACCURACY)))
+        error = (np.abs(headline(command, usual) - finer) / np.maximum(np.abs(finer), FLOOR)).max()
         ratios.append(error / usual.error)
         print(
             f"{seed:4} {command:7} {usual.nodes:7} nodes: {error:.1e} for {usual.error:.1e}",
