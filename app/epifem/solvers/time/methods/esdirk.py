@@ -70,11 +70,11 @@ def exponent_of(factor: complex) -> complex:
     """
     z = complex(np.log(factor + 0j))
     for _ in range(_EXPONENT_ITERATIONS):
-        z += np.log(factor / _stability_function(z))
+        z += np.log(factor / stability_function(z))
     return z
 
 
-def _stability_function(z: complex) -> complex:
-    """Return the factor by which a unit step of x' = z x multiplies x."""
-    x, _, _ = step(1 + 0j, z, 1.0, lambda share, right, guess: right / (1 - GAMMA * z))
-    return complex(x)
+def stability_function(z: Any) -> Any:
+    """Return the factor by which a unit step of x' = z x multiplies x, for one z or an array."""
+    x, _, _ = step(1 + 0 * z, z, 1.0, lambda share, right, guess: right / (1 - GAMMA * z))
+    return x
