@@ -4,7 +4,7 @@ import pytest
 
 import epifem
 from cases import INTERVAL, logistic_infection, sized
-from epifem.solvers.equilibria import at_rest
+from epifem.solvers.equilibria import rightmost
 from epifem.solvers.spectra import floquet
 
 SEASONAL = {"beta": "2 + x*(1 + sin(2*pi*t))", "diffusion": 1e-3, "time": {"period": 1}}
@@ -26,8 +26,8 @@ def test_rough_multiplier_is_a_warning_on_a_given_mesh(command):
 def test_rough_eigenvalue_is_in_the_error(monkeypatch):
     made = logistic_infection(beta="2 + x")
     usual = epifem.steady(made)
-    monkeypatch.setattr(at_rest, "_LEADING_ATTEMPTS", ((1e-300, 1), (1e-3, 100)))
-    monkeypatch.setattr(at_rest, "_LEADING_BASIS", 4)
+    monkeypatch.setattr(rightmost, "_LEADING_ATTEMPTS", ((1e-300, 1), (1e-3, 100)))
+    monkeypatch.setattr(rightmost, "_LEADING_BASIS", 4)
     rough = epifem.steady(made)
     assert usual.warnings == ()
     assert rough.error == pytest.approx(usual.error + 1e-3)

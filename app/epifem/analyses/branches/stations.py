@@ -161,10 +161,9 @@ def slow_part(member: StudyMember, amounts: Floats, change: Floats) -> Floats:
     That keeps only its modes whose eigenvalues are all but zero, other than of conserved sums.
     """
     system = member.system
-    equations = SteadyEquations(system, member.t, amounts)
     keep = member.sums.projection(system, np.abs(amounts))
-    shift = equations.newton_shift
-    return shift * keep(equations.solve(shift, keep(change), system.peaks(amounts)))
+    with SteadyEquations(system, member.t, amounts) as equations:
+        return equations.slow_part(change, keep)
 
 
 def _wavenumber_of(member: StudyMember, mode: Floats) -> float:

@@ -1,9 +1,11 @@
 """The long run of a model whose formulas reach their limits, or are frozen at one time."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -45,11 +47,19 @@ class SteadyState:
     """The `Equilibrium` of a steady regime."""
 
     equations: SteadyEquations
+    # The last verdict with its arguments, since the search for a state and its report both ask.
+    _last: list[tuple[tuple[object, ...], Stability]] = field(default_factory=list)
 
     def stability(
         self, sums: Invariants, amounts: Floats, is_held: Mask | None = None
     ) -> Stability:
         """Judge a state by the real part of the Jacobian's leading eigenvalue."""
+        arguments = sums, amounts, is_held
+        if not (self._last and all(map(operator.is_, arguments, self._last[0][0]))):
+            self._last[:] = [(arguments, self._judged(*arguments))]
+        return self._last[0][1]
+
+    def _judged(self, sums: Invariants, amounts: Floats, is_held: Mask | None) -> Stability:
         equations = self.equations
         system = equations.system
         peclet = peclet_numbers(system, [equations.t], lambda t: system.densities(t, amounts))
@@ -136,8 +146,10 @@ class SteadyLongRun:
 
         lead_in = self.lead_in(system.model)
         amounts = settle(system, start, lead_in, t, max(_ROUGH_TOLERANCE, self._tolerance))
-        has_moved = bool(system.peaks(amounts - start).any())
-        depends_on_path = has_moved and not SteadyEquations(system, t, amounts).is_isolated()
+        depends_on_path = False
+        if system.peaks(amounts - start).any():
+            with SteadyEquations(system, t, amounts) as equations:
+                depends_on_path = not equations.is_isolated()
         if depends_on_path:
             amounts = settle(system, start, lead_in, t, self._tolerance)
 
@@ -152,15 +164,15 @@ class SteadyLongRun:
     @contextmanager
     def equilibrium(self, amounts: Floats) -> Iterator[SteadyState]:
         """Yield the equations G(U) = 0."""
-        yield SteadyState(SteadyEquations(self._system, self._t, amounts))
+        with SteadyEquations(self._system, self._t, amounts) as equations:
+            yield SteadyState(equations)
 
     def threshold(self, invasion: Invasion, hosts: DensitiesAt, with_r0: bool) -> Threshold:
         """Find the spectral bound of F − V, and the spectral radius of V⁻¹F."""
         invasion.move_to(self._t, hosts(self._t))
-        with blaming_cells(
-            lambda: peclet_numbers(invasion.system, [self._t], hosts, invasion.rows)
-        ):
-            return steady_threshold(invasion, self._problem.starts, with_r0)
+        peclet = cache(lambda: peclet_numbers(invasion.system, [self._t], hosts, invasion.rows))
+        with blaming_cells(peclet):
+            return steady_threshold(invasion, self._problem.starts, with_r0, peclet)
 
     def first_order(self, hosts: DensitiesAt, r0: float, mode: Floats) -> FirstOrder:
         """Prepare the Rayleigh quotient of the next-generation problem."""

@@ -103,6 +103,13 @@ class Invasion:
             operator.close()
         self._discretisation.close()
 
+    @property
+    def may_lean(self) -> bool:
+        """Whether anything but a drift may carry the invaders one way, as taxis or a kernel can."""
+        compartments = self.system.model.compartments
+        follows_signal = any(compartments[row].follows_signal for row in self.rows)
+        return follows_signal or bool(self._decay_rate) or not self.whole.is_assembled
+
     def move_to(self, t: float, densities: Floats) -> None:
         """Linearise at the time t, about the densities of all compartments, with no invaders."""
         for jacobian, formulas in zip((self.whole, self.part), self._formulas, strict=True):

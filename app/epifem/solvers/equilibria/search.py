@@ -22,6 +22,7 @@ from epifem.errors import NumericalError
 from epifem.fem.system import System
 from epifem.parallel import largest, total
 from epifem.solvers.equilibria.invariants import Invariants
+from epifem.solvers.linear.shells import LinearMap
 
 # The continuation has this many rounds of so many steps. More would be slower to give up.
 _ROUNDS = 6
@@ -106,8 +107,11 @@ class Equations(Protocol):
     def residual(self, amounts: Floats) -> Floats:
         """Return r at the state `amounts`. If it is finite, `solve` then linearises there."""
 
-    def solve(self, shift: float, residual: Floats, sizes: Floats) -> Floats:
-        """Return the δ with (shift − J) δ = residual, given each compartment's size."""
+    def solve(self, shift: float, residual: Floats, sizes: Floats, keep: LinearMap) -> Floats:
+        """Return the δ with (shift − J) δ = residual, given each compartment's size.
+
+        `keep` is the projection onto the changes that keep the conserved sums, as `residual` does.
+        """
 
     def noise(self, amounts: Floats) -> Floats:
         """Return the change in each compartment that rounding alone can make at a state."""
@@ -309,7 +313,8 @@ class EquilibriumSearch:
         sizes = np.where(sizes > 0, sizes, system.peaks(residual) / self.equations.rate)
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         project = self.invariants.projection(system, np.abs(amounts))
-        step = self.equations.solve(shift, project(residual), sizes).reshape(system.shape)
+        step = self.equations.solve(shift, project(residual), sizes, project)
+        step = step.reshape(system.shape)
         for row in self.invariants.positive:
             field = amounts.reshape(system.shape)[row]
             step[row] = np.where(field > 0, np.maximum(step[row], -_MOST_LOSS * field), step[row])

@@ -87,10 +87,11 @@ class Shooting:
         self.trajectory = Trajectory(self._stepper, breaks[0], breaks[-1], amounts)
         return self.trajectory.final - amounts
 
-    def solve(self, shift: float, residual: Floats, sizes: Floats) -> Floats:
+    def solve(self, shift: float, residual: Floats, sizes: Floats, keep: LinearMap) -> Floats:
         """Return the δ with (shift + 1 − M) δ = residual, or NaN if GMRES does not converge.
 
-        Norms measure each compartment by its entry in `sizes`.
+        Norms measure each compartment by its entry in `sizes`. M keeps the conserved sums by
+        itself, so this has no use for `keep`.
         """
         monodromy, comm = self._monodromy, self.system.comm
         units = monodromy.units = np.repeat(sizes, self.system.shape[1])

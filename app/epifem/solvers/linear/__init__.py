@@ -1,1 +1,1 @@
-"""The linear systems of implicit steps, their preconditioners, and PETSc's options."""
+"""The linear systems of time steps and of the long run, their preconditioners, and the options."""

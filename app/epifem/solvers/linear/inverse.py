@@ -18,7 +18,7 @@ from epifem.errors import NumericalError
 from epifem.fem.jacobian import Jacobian
 from epifem.parallel import Comm, total
 from epifem.solvers.linear.options import defaults, lu_options, preconditioner
-from epifem.solvers.linear.shells import LinearMap, as_matrix
+from epifem.solvers.linear.shells import LinearMap, as_matrix, owned
 
 # GMRES stands in for a direct solve, so it must be more accurate than the eigenvalues that use it.
 _RESIDUAL = 1e-12
@@ -47,7 +47,11 @@ class SplitMatrix:
         remainder: list[tuple[float, LinearMap]] = []
         if not jacobian.is_assembled:
             remainder.append((1.0, jacobian.unassembled_product))
-        return cls(jacobian.assemble(), remainder)
+        # A plain copy lacks the tables for filling it again, which are larger than the matrix.
+        refillable = jacobian.assemble()
+        sizes, entries = refillable.getSizes(), refillable.getValuesCSR()
+        refillable.destroy()
+        return cls(PETSc.Mat().createAIJ(sizes, csr=entries, comm=jacobian.space.comm), remainder)
 
     @property
     def comm(self) -> Comm:
@@ -86,6 +90,15 @@ class SplitMatrix:
             weights[part] += weight
         self.remainder = [(weight, part) for part, weight in weights.items() if weight]
 
+    def product(self, x: Floats) -> Floats:
+        """Return its product with x."""
+        product = np.empty_like(x)
+        with ExitStack() as resources:
+            arrays = (x, product)
+            vectors = (PETSc.Vec().createWithArray(array, comm=self.comm) for array in arrays)
+            self.assembled.mult(*(owned(resources, vector) for vector in vectors))
+        return product + self.remainder_product(x) if self.remainder else product
+
     def remainder_product(self, x: Floats) -> Floats:
         """Return the product of the remainder alone with x."""
         return sum((weight * part(x) for weight, part in self.remainder), np.zeros_like(x))
@@ -114,30 +127,14 @@ def factorised(
     """
     x, y = matrix.assembled.createVecs()
 
-    def multiplied(vector: Floats) -> Floats:
-        if right_factor is None:
-            return vector
-        x.array_w[:] = vector
-        right_factor.assembled.mult(x, y)
-        product = np.array(y.array_r)
-        return (
-            product + right_factor.remainder_product(vector) if right_factor.remainder else product
-        )
-
     def by_factors(right: Floats) -> Floats:
         y.array_w[:] = right
         factors.apply(y, x)
         return np.where(is_free, x.array_r, 0.0)
 
-    def preconditioned(z: Floats) -> Floats:
-        """Return (P + R) P⁻¹ z, where P has been factorised and R is the remainder."""
-        return z + matrix.remainder_product(by_factors(z))
-
-    def inverse(vector: Floats) -> Floats:
-        right = multiplied(vector)
-        if matrix.remainder:
-            right = gmres(preconditioned, right, matrix.comm, f"{prefix}outer_")
-        return by_factors(right)
+    inverse: LinearMap = by_factors
+    if matrix.remainder:
+        inverse = with_remainder(by_factors, matrix.remainder_product, matrix.comm, prefix)
 
     with ExitStack() as resources:
         for resource in (y, x, matrix):
@@ -146,7 +143,19 @@ def factorised(
         matrix.assembled.setDiagonal(x, PETSc.InsertMode.ADD_VALUES)
         factors = preconditioner(matrix.assembled, prefix, lu_options(matrix.assembled))
         resources.callback(factors.destroy)
-        yield inverse
+        yield (lambda vector: inverse(right_factor.product(vector))) if right_factor else inverse
+
+
+def with_remainder(inverse: LinearMap, remainder: LinearMap, comm: Comm, prefix: str) -> LinearMap:
+    """Return the collective map (P + R)⁻¹, given the `inverse` of P, and the `remainder` R.
+
+    It runs GMRES on (P + R) P⁻¹, whose PETSc options begin with `prefix`.
+    """
+
+    def preconditioned(z: Floats) -> Floats:
+        return z + remainder(inverse(z))
+
+    return lambda right: inverse(gmres(preconditioned, right, comm, f"{prefix}outer_"))
 
 
 def gmres(

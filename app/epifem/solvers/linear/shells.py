@@ -1,7 +1,7 @@
 """Shell matrices, which let PETSc and SLEPc use a Python function as a matrix."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,12 @@ from epifem.errors import EpifemError
 
 # A linear operator, as a function from this rank's part of a vector to its part of the product.
 type LinearMap = Callable[[Floats], Floats]
+
+
+def owned(resources: ExitStack, resource: Any) -> Any:
+    """Return a PETSc object, after making some `resources` destroy it when they close."""
+    resources.callback(resource.destroy)
+    return resource
 
 
 def shell_matrix(context: Any, like: Any) -> Any:

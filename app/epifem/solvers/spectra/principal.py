@@ -41,8 +41,8 @@ _FIRST_FINITE_SHIFT = 1.01
 # A mode is uneven if an entry is negative, or below this share of its unit. Its value is then
 # trusted only when two solves in a row agree to this relative error, and to this share of their
 # distance from the shift.
-_UNEVEN = 1e-6
-_AGREEMENT = 1e-8
+UNEVEN = 1e-6
+AGREEMENT = 1e-8
 _SHARE_OF_GAP = 1e-2
 # Before new units are found, this share of the old is added, so that no free entry is zero.
 _UNIT_SEED = 1e-12
@@ -143,11 +143,11 @@ class _Search:
             with _shift_and_invert(a, b, self.shift, is_free) as operator:
                 for _ in range(_MOST_RESCALINGS):
                     last = self.value
-                    tolerance = _krylov_tolerance(self.shift, last, self.scale)
+                    tolerance = krylov_tolerance(self.shift, last, self.scale)
                     self.value, self.mode, is_converged = _solve(
                         operator, self.shift, self.mode, units, tolerance, effort, comm
                     )
-                    is_even = not anywhere(comm, (self.mode != 0) & (self.mode < _UNEVEN * units))
+                    is_even = not anywhere(comm, (self.mode != 0) & (self.mode < UNEVEN * units))
                     if is_converged and (is_even or self._agrees_with(last)):
                         return True
                     if not is_even:
@@ -157,15 +157,12 @@ class _Search:
                             return False
                     if not is_converged:
                         break
-            if math.isinf(self.shift):
-                self.shift = _FIRST_FINITE_SHIFT * self.value
-            else:
-                self.shift = self.value + _SHIFT_GAP_LEFT * (self.shift - self.value)
+            self.shift = closer_shift(self.shift, self.value)
         raise not_converged()
 
     def _agrees_with(self, last: float) -> bool:
         """Tell whether the `value` is the `last` one again, and not merely stuck to the shift."""
-        allowed = _AGREEMENT * max(abs(self.value), self.scale)
+        allowed = AGREEMENT * max(abs(self.value), self.scale)
         return abs(self.value - last) <= min(allowed, _SHARE_OF_GAP * abs(self.shift - self.value))
 
 
@@ -291,25 +288,41 @@ def _runs_to_end(solver: SLEPc.EPS) -> bool:
     return True
 
 
+def shifted_pencil(a: SplitMatrix, b: SplitMatrix, shift: float) -> tuple[SplitMatrix, SplitMatrix]:
+    """Return shift B − A and B, or B and A for an infinite shift. The caller destroys the first."""
+    matrix = b.copy()
+    if math.isinf(shift):
+        return matrix, a
+    matrix.scale(shift)
+    matrix.axpy(-1.0, a)
+    return matrix, b
+
+
+def unshifted(transformed: complex, shift: float) -> float:
+    """Return the λ that gives a `transformed` eigenvalue of the `shifted_pencil`."""
+    return transformed.real if math.isinf(shift) else shift - (1 / transformed).real
+
+
+def closer_shift(shift: float, estimate: float) -> float:
+    """Return the shift to try after one that has given only an `estimate` of λ."""
+    if math.isinf(shift):
+        return _FIRST_FINITE_SHIFT * estimate
+    return estimate + _SHIFT_GAP_LEFT * (shift - estimate)
+
+
 @contextmanager
 def _shift_and_invert(
     a: SplitMatrix, b: SplitMatrix, shift: float, is_free: Mask
 ) -> Iterator[LinearMap]:
     """Yield (shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
-    matrix = b.copy()
-    if math.isinf(shift):
-        right_factor = a
-    else:
-        right_factor = b
-        matrix.scale(shift)
-        matrix.axpy(-1.0, a)
+    matrix, right_factor = shifted_pencil(a, b, shift)
     with factorised(matrix, (~is_free).astype(float), is_free, "eigen_", right_factor) as operator:
         if anywhere(a.comm, ~np.isfinite(operator(is_free.astype(float)))):
             raise NumericalError("The linearised equations are singular.")
         yield operator
 
 
-def _krylov_tolerance(shift: float, estimate: float, scale: float) -> float:
+def krylov_tolerance(shift: float, estimate: float, scale: float) -> float:
     """Return the tolerance for 1 / (shift − λ), which may be looser as the shift nears λ."""
     if not math.isfinite(shift) or math.isnan(estimate):
         return _TOLERANCE
@@ -337,7 +350,6 @@ def _solve(
     transformed, mode = pair
     if transformed == 0 and math.isfinite(shift):
         raise not_converged()
-    value = transformed.real if math.isinf(shift) else shift - (1 / transformed).real
     if transformed:  # one more power clears the rounding from the entries that nothing feeds
         mode = normalised(operator(mode), comm)
-    return value, mode, is_converged
+    return unshifted(transformed, shift), mode, is_converged

@@ -64,12 +64,13 @@ def assembled_matrices(invasion: Invasion) -> Iterator[Pencils]:
     identity = pattern.duplicate(copy=False)
     diagonal = pattern.createVecLeft()
     f.axpy(1.0, part, PETSc.Mat.Structure.SUBSET)
+    part.destroy()
     diagonal.array_w[:] = ~invasion.is_fixed.ravel()
     identity.setDiagonal(diagonal)
     try:
         yield whole, SplitMatrix(f, new.remainder), SplitMatrix(identity)
     finally:
-        for resource in (pattern, part, f, identity, diagonal):
+        for resource in (pattern, f, identity, diagonal):
             resource.destroy()
 
 

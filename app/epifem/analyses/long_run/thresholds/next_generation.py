@@ -7,12 +7,13 @@ which has the same eigenvalues and whose mode φ is the pattern of the infected.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from epifem.analyses.long_run.thresholds.drift import Peclet, peclet_numbers
 from epifem.analyses.long_run.thresholds.invasion_matrices import (
     assembled_matrices,
     with_cheapest_matrices,
@@ -34,6 +35,8 @@ from epifem.model.regime import Regime
 from epifem.parallel import largest
 from epifem.refinement.warm_starts import WarmStarts
 from epifem.solvers.linear.inverse import SplitMatrix
+from epifem.solvers.linear.multigrid import multigrid_if_large
+from epifem.solvers.spectra.large_principal import principal_by_multigrid
 from epifem.solvers.spectra.principal import Eigenpair, principal_eigenpair
 
 # The noise in a rate is a share of the outbreak's scale of rates, plus a share of the stiffness,
@@ -52,13 +55,19 @@ _SMALL_R0 = 1e-3
 _MOST_LIFT = 2000
 
 
-def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> Threshold:
+# A function of A, B, a shift above λ, a size for errors and a warm start, that solves A φ = λ B φ.
+type Eigensolver = Callable[[SplitMatrix, SplitMatrix, float, float, Floats | None], Eigenpair]
+
+
+def steady_threshold(
+    invasion: Invasion, starts: WarmStarts, with_r0: bool, peclet: Callable[[], Peclet]
+) -> Threshold:
     """Find the growth rate of an `invasion` as it was last linearised. Collective.
 
     R0 is found too if `with_r0`. The modes begin from those in `starts`, and are left there.
+    `peclet` measures the drift of the infected.
     """
     space = invasion.system.space
-    is_free = ~invasion.is_fixed.ravel()
     stiffness = invasion.whole.stiffness()
     rate_across = invasion.whole.rate_across()
     growth_bound, decay_bound = upper_bounds(invasion)
@@ -74,7 +83,7 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
         """Solve A φ = λ B φ from a shift above λ, with the warm start kept under `name`."""
         guesses = starts.guesses_on(space)
         slot = name, len(invasion.rows)
-        pair = principal_eigenpair(a, b, shift, is_free, size, guesses.get(slot), is_dense)
+        pair = eigensolver(a, b, shift, size, guesses.get(slot))
         guesses[slot] = pair.mode
         return pair
 
@@ -113,7 +122,31 @@ def steady_threshold(invasion: Invasion, starts: WarmStarts, with_r0: bool) -> T
         r0 = max(generation.value, 0.0)
         return Threshold(r0, growth.value, removal, generation.mode, has_new, error)
 
-    return with_cheapest_matrices(invasion, threshold)
+    with _eigensolver(invasion, peclet) as eigensolver:
+        return with_cheapest_matrices(invasion, threshold)
+
+
+@contextmanager
+def _eigensolver(invasion: Invasion, peclet: Callable[[], Peclet]) -> Iterator[Eigensolver]:
+    """Yield the solver for the matrices of an `invasion`, whose drift `peclet` measures."""
+    is_free, is_dense = ~invasion.is_fixed.ravel(), not invasion.whole.is_assembled
+    regions = [invasion.system.regions[row] for row in invasion.rows]
+    has_failed = False  # after which the next mode is likely to need factors too
+
+    def solve(
+        a: SplitMatrix, b: SplitMatrix, shift: float, size: float, start: Floats | None
+    ) -> Eigenpair:
+        nonlocal has_failed
+        if multigrid and not has_failed:
+            needs_tails = invasion.may_lean or peclet().is_strong
+            pair = principal_by_multigrid(a, b, shift, is_free, size, start, multigrid, needs_tails)
+            if pair:
+                return pair
+            has_failed = True
+        return principal_eigenpair(a, b, shift, is_free, size, start, is_dense)
+
+    with multigrid_if_large(invasion.whole, regions, "eigen_") as multigrid:
+        yield solve
 
 
 def mean_eigenpair(
@@ -149,7 +182,9 @@ def rayleigh_quotient(system: System, t: float, hosts: DensitiesAt, mode: Floats
     with invasion_of(system, adjoint=True) as adjoint, invasion_of(system) as invasion:
         adjoint.move_to(t, hosts(t))
         invasion.move_to(t, hosts(t))
-        reproductive_value = _next_generation_mode(adjoint)
+        reproductive_value = _next_generation_mode(
+            adjoint, lambda: peclet_numbers(system, [t], hosts, adjoint.rows)
+        )
         leverage = invasion.pairing(reproductive_value, new_cases(invasion, mode))
 
     def estimate(changed: System, changed_hosts: DensitiesAt, regime: Regime) -> float:
@@ -165,13 +200,13 @@ def rayleigh_quotient(system: System, t: float, hosts: DensitiesAt, mode: Floats
     return FirstOrder(estimate, leverage)
 
 
-def _next_generation_mode(invasion: Invasion) -> Floats:
+def _next_generation_mode(invasion: Invasion, peclet: Callable[[], Peclet]) -> Floats:
     """Return the principal mode of F φ = R0 V φ, for an invasion whose R0 is above zero."""
 
     def mode(matrix: SplitMatrix, f: SplitMatrix, _: SplitMatrix) -> Floats:
         matrix.scale(-1.0)
         matrix.axpy(1.0, f)  # which leaves V
-        is_free, is_dense = ~invasion.is_fixed.ravel(), not invasion.whole.is_assembled
-        return principal_eigenpair(f, matrix, math.inf, is_free, _SMALL_R0, None, is_dense).mode
+        return eigensolver(f, matrix, math.inf, _SMALL_R0, None).mode
 
-    return with_cheapest_matrices(invasion, mode)
+    with _eigensolver(invasion, peclet) as eigensolver:
+        return with_cheapest_matrices(invasion, mode)
