@@ -1,9 +1,11 @@
 """How time and memory grow with the nodes and shrink with the ranks, and what output costs.
 
-Run it as `./launch python benchmarks/scale.py [nodes] [ranks] [output]`, on an idle machine.
+Run it as `./launch python benchmarks/scale.py [nodes] [ranks] [output] [r0] [steady]`, on an idle
+machine.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -14,6 +16,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+W1 = Path(__file__).with_name("w1.toml")
 W2 = Path(__file__).with_name("w2.toml")
 VERTICES_PER_SQUARE = 1.155  # of a side as long as the cells
 END = 0.25  # of the large runs, by which their steps are as long as they get
@@ -84,10 +87,45 @@ def output() -> None:
     print(f"50 snapshots add {added:.0%} to a run of {bare['steps']} steps.")
 
 
+def long_run(command: str, nodes: float) -> tuple[float, float]:
+    """The CPU seconds and the peak megabytes of a whole command on W1, with linear elements."""
+    size = (VERTICES_PER_SQUARE / nodes) ** 0.5
+    settings = ["--set", f"domain.size={size}", "--set", "solver.degree=1"]
+    arguments = [sys.executable, "-m", "epifem", command, str(W1), "--json", *settings]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as process:
+        assert process.stdout
+        found = json.load(process.stdout)
+        _, _, usage = os.wait4(process.pid, 0)
+    seconds, megabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    answer = {key: found[key] for key in ("r0", "totals", "eigenvalue") if key in found}
+    print(
+        f"{command} on {found['nodes']} nodes: {seconds:.1f} s, {megabytes:.0f} MB, {answer}",
+        flush=True,
+    )
+    return seconds, megabytes
+
+
+def tenfold(command: str) -> None:
+    long_run(command, 1e3)  # which fills the caches
+    small, large = long_run(command, 1e5), long_run(command, 1e6)
+    print(
+        f"Ten times the nodes: {large[0] / small[0]:.1f} times the time of {command}, "
+        f"{large[1] / small[1]:.1f} times the memory."
+    )
+
+
+def r0() -> None:
+    tenfold("r0")
+
+
+def steady() -> None:
+    tenfold("steady")
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["measure"]:
         measure(json.loads(sys.argv[2]))
     else:
-        for part in (nodes, ranks, output):
+        for part in (nodes, ranks, output, r0, steady):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()
