@@ -54,6 +54,21 @@ def test_units_of_the_compartments_do_not_matter():
     assert_r0(hostile, math.sqrt(6 / (0.5 + loss) / (1 + loss)))
 
 
+@pytest.mark.parametrize("size", [0.1, 0.07, 0.06])
+@pytest.mark.parametrize("apart", [1, 2])
+def test_ring_of_species_of_very_different_numbers_outdoes_every_lesser_mode(apart, size):
+    # The ring multiplies cases by 3³ in a turn. Next come its second harmonic and the species D.
+    links = {"A": "2e-6*C", "B": "3e-3*A", "C": "4.5e9*B", "D": f"{apart}*D"}
+    ring = {
+        name: {"rate": f"{link} - {name}/2", "new_infections": link, "diffusion": 0.1}
+        for name, link in links.items()
+    }
+    made = study(ring, sized(INTERVAL, size), boundary={"all": dict.fromkeys(links, 0)})
+    result, loss = epifem.r0(made), 0.5 + 0.1 * math.pi**2
+    assert (result.r0, result.growth_rate) == pytest.approx((3 / loss, 3 - loss), rel=1e-7)
+    assert not result.warnings
+
+
 @pytest.mark.parametrize("diffusion", [0.1, 0.005])
 def test_drift_washes_the_infection_out(diffusion):
     river = logistic_infection(

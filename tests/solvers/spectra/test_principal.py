@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, eig
 
 from epifem.errors import NumericalError
 from epifem.solvers.linear.inverse import SplitMatrix
+from epifem.solvers.spectra import principal as search
 from epifem.solvers.spectra.principal import (
     leading_eigenpair,
     normalised,
@@ -62,6 +63,29 @@ def test_infinite_shift_inverts_the_second_matrix_and_leaves_out_the_fixed_unkno
     assert pair.value == pytest.approx(eig(a[1:, 1:], b[1:, 1:])[0].real.max(), rel=1e-9)
     assert pair.mode[0] == 0
     assert a @ pair.mode == pytest.approx(pair.value * b @ pair.mode, abs=1e-7)
+
+
+@pytest.mark.parametrize("share", [0.9, 0.5])
+def test_first_estimate_that_is_too_low_does_not_lead_to_a_lesser_eigenvalue(share, monkeypatch):
+    solve, shifts = search._solve, []
+
+    def too_low_at_first(operator, shift, *arguments):
+        value, mode, is_converged = solve(operator, shift, *arguments)
+        shifts.append(shift)
+        return (share * value, mode, False) if len(shifts) == 1 else (value, mode, is_converged)
+
+    monkeypatch.setattr(search, "_solve", too_low_at_first)
+    pair = principal(np.eye(SIZE), tridiagonal(-1, 2.01, -1), math.inf)
+    assert pair.value == pytest.approx(1 / (2.01 - 2 * math.cos(math.pi / (SIZE + 1))), rel=1e-8)
+    assert min(shifts) > pair.value
+
+
+def test_false_alarm_about_a_shift_still_leads_to_the_value(monkeypatch):
+    alarms = []
+    monkeypatch.setattr(search, "_may_be_too_low", lambda *_: alarms.append(1) or True)
+    pair = principal(tridiagonal(10, -11, 1), np.eye(SIZE), 100.0)
+    assert pair.value == pytest.approx(2 * 10**0.5 * math.cos(math.pi / (SIZE + 1)) - 11, rel=1e-8)
+    assert len(alarms) == 1
 
 
 def test_singular_matrix_is_refused():

@@ -6,8 +6,7 @@ It is found by shift-and-invert. For a shift σ above it, it gives the dominant 
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +96,11 @@ def principal_eigenpair(
     If even that spans more than floats can, the matrices themselves are scaled by it, and the
     search goes on with those.
 
+    The two can meet, as where species of very different numbers infect each other in a ring. An
+    estimate from poor units may then put the shift below the eigenvalue, and a lesser one would be
+    found. So each closer shift is tested by `_may_be_too_low`. If one fails, the search goes back,
+    and from then on moves the shift only after two estimates that agree.
+
     Args:
         a: The matrix A.
         b: The matrix B, with the same pattern of entries.
@@ -133,14 +137,22 @@ class _Search:
     mode: Floats
     is_patient: bool
     value: float = math.nan
+    is_wary: bool = False  # since a closer shift has failed its test
 
     def converges(self, a: SplitMatrix, b: SplitMatrix) -> bool:
         """Go on until the `value` is found, or until the `mode` is an envelope too wide to use."""
         comm, is_free = a.comm, self.is_free
-        units = np.ones(len(is_free))
+        units, safe_shift = np.ones(len(is_free)), self.shift
         for _ in range(_MOST_SHIFTS):
             effort = _PATIENT if self.is_patient and math.isinf(self.shift) else _QUICK
             with _shift_and_invert(a, b, self.shift, is_free) as operator:
+                response = operator(is_free.astype(float))
+                if anywhere(comm, ~np.isfinite(response)):
+                    raise NumericalError("The linearised equations are singular.")
+                is_untested = self.shift != safe_shift and not self.is_wary
+                if is_untested and _may_be_too_low(response, comm):
+                    self.shift, self.is_wary = safe_shift, True
+                    continue
                 for _ in range(_MOST_RESCALINGS):
                     last = self.value
                     tolerance = krylov_tolerance(self.shift, last, self.scale)
@@ -155,15 +167,30 @@ class _Search:
                         self.mode = units = next_units(operator, self.mode, units * is_free, comm)
                         if anywhere(comm, is_fed & (units < OUT_OF_RANGE)):
                             return False
-                    if not is_converged:
+                    if not is_converged and self._can_place_shift(last):
                         break
-            self.shift = closer_shift(self.shift, self.value)
+            safe_shift, self.shift = self.shift, closer_shift(self.shift, self.value)
         raise not_converged()
 
     def _agrees_with(self, last: float) -> bool:
         """Tell whether the `value` is the `last` one again, and not merely stuck to the shift."""
         allowed = AGREEMENT * max(abs(self.value), self.scale)
         return abs(self.value - last) <= min(allowed, _SHARE_OF_GAP * abs(self.shift - self.value))
+
+    def _can_place_shift(self, last: float) -> bool:
+        """Tell whether a rough `value`, which follows the `last` one, may set the next shift."""
+        margin = closer_shift(self.shift, self.value) - self.value
+        return not self.is_wary or abs(self.value - last) <= margin
+
+
+def _may_be_too_low(response: Floats, comm: Comm) -> bool:
+    """Tell whether a shift may be below λ, from its operator's `response` to a positive vector.
+
+    The left principal mode is not negative, and its product with the response has the sign of
+    shift − λ. So a response with no negative entry clears the shift, whatever the units are. One
+    that has some proves nothing, since cubic elements can undershoot.
+    """
+    return anywhere(comm, response < 0)
 
 
 def _unscaled(mode: Floats, log_units: Floats, comm: Comm) -> Floats:
@@ -310,16 +337,12 @@ def closer_shift(shift: float, estimate: float) -> float:
     return estimate + _SHIFT_GAP_LEFT * (shift - estimate)
 
 
-@contextmanager
 def _shift_and_invert(
     a: SplitMatrix, b: SplitMatrix, shift: float, is_free: Mask
-) -> Iterator[LinearMap]:
-    """Yield (shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
+) -> AbstractContextManager[LinearMap]:
+    """Factorise for (shift B − A)⁻¹ B, or B⁻¹ A for an infinite shift, on the free unknowns."""
     matrix, right_factor = shifted_pencil(a, b, shift)
-    with factorised(matrix, (~is_free).astype(float), is_free, "eigen_", right_factor) as operator:
-        if anywhere(a.comm, ~np.isfinite(operator(is_free.astype(float)))):
-            raise NumericalError("The linearised equations are singular.")
-        yield operator
+    return factorised(matrix, (~is_free).astype(float), is_free, "eigen_", right_factor)
 
 
 def krylov_tolerance(shift: float, estimate: float, scale: float) -> float:
