@@ -9,14 +9,13 @@ each owned node, or the same array flattened. C works on it in place, and checks
 
 import ctypes
 from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from epifem.arrays import Floats, Mask
-from epifem.fem.jit.compiler import compile_c
+from epifem.fem.jit.compiler import compile_c, source_beside
 from epifem.fem.space.space import Space
 
 type Entry = tuple[int, int]  # a row and a column of a block
@@ -41,7 +40,7 @@ class _NodalProgram:
     """A list of instructions that C runs at every owned node. Making it is collective."""
 
     def __init__(self, space: Space, instructions: list[_Instruction]) -> None:
-        self._run = compile_c(_interpreter_source(), space.comm)["run"]
+        self._run = compile_c(source_beside(__file__), space.comm)["run"]
         self._run.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 4
         self._run.restype = None
         self._code = np.array(instructions, ctypes.c_long)  # C reads this, so it must stay alive
@@ -197,8 +196,3 @@ def _symbolic_lu(
         solve_row.append(_Instruction(_MULTIPLY, k, slots[k, k]))
         backward = solve_row + backward  # the last pivot is solved for first
     return factorise, forward, backward
-
-
-@cache
-def _interpreter_source() -> str:
-    return Path(__file__).with_suffix(".c").read_text()

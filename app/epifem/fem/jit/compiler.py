@@ -43,6 +43,12 @@ def compile_c(source: str, comm: Comm) -> ctypes.CDLL:
 
 
 @cache
+def source_beside(module_file: str) -> str:
+    """Return the text of the C file that has the folder and the stem of a Python `module_file`."""
+    return Path(module_file).with_suffix(".c").read_text()
+
+
+@cache
 def _library(source: str) -> str:
     """Load the shared library of some C source for the life of the process, and return its path."""
     key = (source, _FLAGS, platform.machine())

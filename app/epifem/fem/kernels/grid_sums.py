@@ -6,14 +6,13 @@ must be at least half a cell inside the grid, since C checks nothing.
 
 import ctypes
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from epifem.arrays import Floats, Indices
-from epifem.fem.jit.compiler import compile_c
+from epifem.fem.jit.compiler import compile_c, source_beside
 
 
 def spread(places: Floats, values: Floats, shape: tuple[int, int]) -> Floats:
@@ -45,7 +44,7 @@ def convolved(grid: Floats, quadrant: Floats, spans: Indices) -> Floats:
 @cache
 def library() -> ctypes.CDLL:
     """Compile the sums on this rank alone, or find them in the cache."""
-    return compile_c(Path(__file__).with_suffix(".c").read_text(), MPI.COMM_SELF)
+    return compile_c(source_beside(__file__), MPI.COMM_SELF)
 
 
 def _call(name: str, *arguments: Any) -> None:

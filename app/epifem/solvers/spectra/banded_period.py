@@ -6,14 +6,12 @@ banded_period.c takes all the steps between two events in one call. Every rank t
 
 import ctypes
 import itertools
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 from epifem.arrays import Floats, Indices
 from epifem.fem.jacobian import Jacobian
-from epifem.fem.jit.compiler import compile_c
+from epifem.fem.jit.compiler import compile_c, source_beside
 from epifem.parallel import largest, total
 from epifem.solvers.spectra.floquet import PeriodMap, StepObserver
 from epifem.solvers.spectra.periodic_system import WeightedSystem
@@ -58,7 +56,7 @@ class BandedPeriodMap(PeriodMap):
 
     def __init__(self, system: WeightedSystem, grid: TimeGrid, tolerance: float) -> None:
         super().__init__(system, grid, tolerance)
-        self._library = _typed(compile_c(_source(), self.comm))
+        self._library = _typed(compile_c(source_beside(__file__), self.comm))
         system.move_to(grid.middles[0])
         self._bands = _Bands([system.jacobian, system.part])
         self._event_times = {t for t in grid.breaks[1:] if system.event_jacobians(t)}
@@ -201,8 +199,3 @@ def _typed(library: ctypes.CDLL) -> ctypes.CDLL:
     library.advance.argtypes = [*sizes, ctypes.c_double, *[array] * 5]
     library.prepare.restype = library.advance.restype = None
     return library
-
-
-@cache
-def _source() -> str:
-    return Path(__file__).with_suffix(".c").read_text()

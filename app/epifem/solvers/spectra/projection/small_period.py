@@ -8,13 +8,11 @@ Every rank does all of this alike.
 import ctypes
 import math
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 from epifem.arrays import Floats
-from epifem.fem.jit.compiler import compile_c
+from epifem.fem.jit.compiler import compile_c, source_beside
 from epifem.parallel import Comm
 from epifem.solvers.time.methods import esdirk
 
@@ -34,7 +32,7 @@ class DenseSteps:
     """The steps of small systems x' = A(t) x, as matrices. Making it is collective over `comm`."""
 
     def __init__(self, comm: Comm) -> None:
-        self._solve_each = compile_c(_source(), comm)["solve_each"]
+        self._solve_each = compile_c(source_beside(__file__), comm)["solve_each"]
         array = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
         self._solve_each.argtypes = [ctypes.c_long, ctypes.c_long, array, array]
         self._solve_each.restype = None
@@ -67,11 +65,6 @@ class DenseSteps:
         start = np.broadcast_to(identity, shape).ravel()
         steps, _, errors = esdirk.step(start, at(0.0).ravel(), 1.0, solve)
         return steps.reshape(shape), errors.reshape(shape)
-
-
-@cache
-def _source() -> str:
-    return Path(__file__).with_suffix(".c").read_text()
 
 
 @dataclass(frozen=True, eq=False)
