@@ -68,6 +68,13 @@ def test_estimate_covers_the_error_at_any_order_on_any_three_levels(levels, orde
         assert estimate == pytest.approx(1.25 * errors[levels[-1]], rel=1e-3)
 
 
+@pytest.mark.parametrize("levels", [(0, 1), (1, 1.5), (1.5, 2)])
+def test_two_meshes_cover_an_error_of_first_order_however_close_they_are(levels):
+    errors = {level: 1e-4 / divisions_at(level) for level in levels}
+    estimate = estimate_space_error({k: MadeUp(e).quantities for k, e in errors.items()}, 3)
+    assert estimate == pytest.approx(2 * errors[levels[-1]], rel=1e-3)
+
+
 @pytest.mark.parametrize("levels", [(0, 0.5, 1), (0, 1, 1.5), (1, 1.5, 2), (0, 1, 2)])
 @pytest.mark.parametrize("hidden", [1e-3, 1e-2, 0.1, 1])
 def test_first_order_beneath_a_higher_one_is_understated_at_most_threefold(levels, hidden):

@@ -95,14 +95,15 @@ def is_resolved(coarser: ByLevel) -> bool:
 def estimate_space_error(solves: ByLevel, degree: int) -> float:
     """Estimate the worst error of the last of two or three `solves` with elements of a `degree`.
 
-    With three, each quantity has a Richardson estimate at its own observed order.
+    With three, each quantity has a Richardson estimate at its own observed order. With two, the
+    order is taken as 1.
     """
     *_, middle, fine = solves.values()
-    if len(solves) == 2:
-        return _SAFETY_OF_TWO_SOLVES * _worst(fine.differences_from(middle))
-    difference, order = _convergence(solves, degree)
     *_, middle_level, level = solves
     ratio = divisions_at(level) / divisions_at(middle_level)
+    if len(solves) == 2:
+        return _SAFETY_OF_TWO_SOLVES * _worst(fine.differences_from(middle)) / (ratio - 1)
+    difference, order = _convergence(solves, degree)
     error = _error_after(difference, ratio, order)
     return max(error, early_space_error(solves)) if level == 1 else error
 
