@@ -22,9 +22,8 @@ def coordinates(points: Floats) -> dict[Expr, Any]:
 
     A habitat of one dimension lies at y = 0, where the regions of its mesh are looked up.
     """
-    return dict(
-        zip(REFERENCE, [*(points[..., k] for k in range(points.shape[-1])), 0.0], strict=False)
-    )
+    along_axes = [points[..., axis] for axis in range(points.shape[-1])]
+    return dict(zip(REFERENCE, [*along_axes, 0.0], strict=False))
 
 
 @dataclass(frozen=True)

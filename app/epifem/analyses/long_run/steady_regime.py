@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -42,22 +42,22 @@ _SMALL_EIGENVALUE = 1e-2
 _LEAST_DOUBT = 0.02
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SteadyState:
     """The `Equilibrium` of a steady regime."""
 
     equations: SteadyEquations
     # The last verdict with its arguments, since the search for a state and its report both ask.
-    _last: list[tuple[tuple[object, ...], Stability]] = field(default_factory=list)
+    _last: tuple[tuple[object, ...], Stability] | None = None
 
     def stability(
         self, sums: Invariants, amounts: Floats, is_held: Mask | None = None
     ) -> Stability:
         """Judge a state by the real part of the Jacobian's leading eigenvalue."""
         arguments = sums, amounts, is_held
-        if not (self._last and all(map(operator.is_, arguments, self._last[0][0]))):
-            self._last[:] = [(arguments, self._judged(*arguments))]
-        return self._last[0][1]
+        if self._last is None or not all(map(operator.is_, arguments, self._last[0])):
+            self._last = arguments, self._judged(*arguments)
+        return self._last[1]
 
     def _judged(self, sums: Invariants, amounts: Floats, is_held: Mask | None) -> Stability:
         equations = self.equations

@@ -15,13 +15,11 @@ from epifem.output.folder.writing import append, write_whole
 from epifem.output.formats.csv_files import as_csv
 from epifem.parallel import on_root
 
+FORMAT = 1  # of the records of a sweep or a fit
 JOURNAL = Path(CHECKPOINT, "rows.jsonl")  # within the results folder
 # sweep.csv is written again once the rows have grown by this factor. Nearer to 1 keeps it fresher,
 # but each time all of it is written.
 _GROWTH_BETWEEN_TABLES = 1.05
-
-
-FORMAT = 1  # of the records of a sweep or a fit, which have no levels
 
 
 class Journal:

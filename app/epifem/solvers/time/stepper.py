@@ -2,9 +2,9 @@
 
 A method of high order needs a smooth solution, and BDF also remembers its last steps. So time is
 cut at every event and jump into smooth stretches, and the method starts afresh in each. Within a
-stretch, PETSc's control of the error proposes each step's length. The stepper shortens it so as to
-land on the stops and to see what a long step would miss, and gives up on a run that gets nowhere.
-It takes a one-step method wherever that is cheaper than BDF.
+stretch, the method's control of the error proposes each step's length. The stepper shortens it so
+as to land on the stops and to see what a long step would miss, and gives up on a run that gets
+nowhere. It takes a one-step method wherever that is cheaper than BDF (method_choice.py).
 """
 
 import itertools
@@ -68,10 +68,10 @@ class Control:
     Attributes:
         tolerance: The relative error that an adaptive step may make.
         step: The length of fixed steps, or None for adaptive ones. Fixed steps are always by the
-            one-step method, since BDF starts at first order.
+            DIRK, a one-step method, since BDF starts at first order.
         parts: The number of equal parts in which each fixed step is taken.
-        one_step: Whether adaptive steps are by the one-step method, and not by BDF. With None
-            the stepper chooses as it goes.
+        one_step: Whether adaptive steps are by the DIRK, and not by BDF. With None the stepper
+            chooses among all its methods as it goes.
         follows_troughs: Whether small populations keep their digits, however far they fall.
         is_unchecked: Whether the result is believed with no solve at another tolerance beside it.
     """
@@ -159,7 +159,7 @@ class Stepper:
 
     @property
     def is_one_step(self) -> bool:
-        """Return whether the last step was by the one-step method."""
+        """Return whether the last step was by a one-step method, which all but BDF are."""
         return self._integrator.is_one_step
 
     @property
@@ -226,7 +226,8 @@ class Stepper:
     def advance_frozen(self, span: float, frozen_at: float) -> Iterator[None]:
         """Step on for the time `span`, with no events, and yield after each step.
 
-        The formulas are held as they are at the time `frozen_at`.
+        The formulas are held as they are at the time `frozen_at`. The control must name its
+        method, since the choice among methods needs to know when the run will end.
         """
         return self._step_through([self.t + span], (frozen_at, frozen_at), math.inf)
 
@@ -334,7 +335,7 @@ class Stepper:
             self._integrator.undefined = None
 
     def _try_one_step(self, choice: MethodChoice, usual_size: float) -> None:
-        """Try a long step by the one-step method, and keep both if it beats BDF's `usual_size`."""
+        """Try a long step by the DIRK, and keep both if it beats BDF's `usual_size`."""
         trial = self._new_integrator(self.amounts, Method.DIRK)
         trial.window = self._integrator.window
         is_taken = self._attempt(trial, TRIAL_GAIN * usual_size)

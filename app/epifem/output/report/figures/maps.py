@@ -175,10 +175,10 @@ def _skip_measuring(axes: Axes) -> None:
 def panel_inches(
     count: int, window: Window, bars: bool, columns: int | None = None
 ) -> tuple[float, float]:
-    """Return about the width and the height of each map that `map_panels` makes of the same."""
+    """Return about the width and the height of each map from `map_panels`, in inches."""
     columns = columns or _most_columns(count, window, bars)
-    tallest = min(3.8, _TALLEST / math.ceil(count / columns) - 0.3)
-    width = min((PAGE_WIDTH - _beside(columns, bars)) / columns, tallest / window.shape)
+    most_height = min(3.8, _TALLEST / math.ceil(count / columns) - 0.3)
+    width = min((PAGE_WIDTH - _beside(columns, bars)) / columns, most_height / window.shape)
     return width, width * window.shape
 
 

@@ -1,8 +1,8 @@
 """Floquet theory for a small dense system, whose monodromy matrix can be formed.
 
 A period is a sequence of moves, each a step or the events at one time, and each a matrix. The steps
-are those of `PeriodMap`, but many are taken at once, from the identity.
-Every rank does all of this alike.
+are those of `PeriodMap`, but many are taken at once, from the identity. Every rank does all of
+this alike, which takes the same rounding on each.
 """
 
 import ctypes

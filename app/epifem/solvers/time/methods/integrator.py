@@ -95,7 +95,7 @@ class Integrator(ABC):
     def interpolate(self, t: float) -> Floats | None:
         """Return the state at a time t within the last step, or None if that fails.
 
-        A one-step method has no interpolant of its own order, so it steps to t once more.
+        A method that has no interpolant of its own order steps to t once more.
         """
         assert self._last_start
         end, proposed, present = self.time, self.proposed, self.amounts.copy()
