@@ -70,7 +70,7 @@ def davidson_eigenpair(
     Returns:
         The first pair that meets the goal of its step, or None if none does.
     """
-    subspace = _Subspace(pencil, units, basis, comm)
+    subspace = _DavidsonBasis(pencil, units, basis, comm)
     direction, earlier = start / units, np.zeros(0, complex)
     for tolerance in (tolerance for tolerance, steps in goals for _ in range(steps)):
         try:
@@ -93,7 +93,7 @@ def davidson_eigenpair(
     return None
 
 
-class _Subspace:
+class _DavidsonBasis:
     """An orthonormal basis V, in `units`, with K N V and K M V. Every method is collective.
 
     Its vectors are given by their coefficients in that basis, which has `size` members.
