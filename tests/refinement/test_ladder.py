@@ -1,6 +1,7 @@
 """The levels that a refinement of the plane tries, and its estimates on unequal refinements."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,3 +97,16 @@ def test_first_order_beneath_a_higher_one_is_understated_at_most_threefold(level
 def test_r0_on_a_short_ladder_has_an_honest_error(domain, eigenvalue, accuracy):
     result = epifem.r0(logistic_infection(domain, boundary={"all": {"I": 0}}), accuracy=accuracy)
     assert_matches(result.r0, (2 / (0.5 + 0.1 * eigenvalue), 0), result, accuracy)
+
+
+def test_time_error_is_measured_by_the_method_of_the_last_mesh():
+    """Only the first mesh has explicit steps, which here err a hundredth as much as BDF."""
+
+    def solve(resolution):
+        is_explicit = resolution.level == 0 and not resolution.shuns_rivals
+        outcome = MadeUp((20 if is_explicit else 2000) * resolution.tolerance)
+        outcome.quantities = replace(outcome.quantities, steps="adaptive", rival_share=is_explicit)
+        return outcome
+
+    result = refine(Problem(study({"u": {"diffusion": 1}}, INTERVAL), MPI.COMM_SELF), solve)
+    assert result.outcome.quantities.values[0] - 1 <= result.error <= 1e-3

@@ -4,7 +4,8 @@ An analysis supplies one function, which solves at a given `Resolution` and retu
 of interest. Their error is estimated by comparing solves, which needs no knowledge of the equations
 and so serves every analysis alike. It has a part in time and a part in space, which are added
 (estimates.py). The tolerance of the steps is tightened until the first is a small share of the
-accuracy, and the cells are made smaller until the sum is within it (ladder.py).
+accuracy (step_budget.py), and the cells are made smaller until the sum is within it
+(ladder.py).
 """
 
 import math
@@ -16,37 +17,23 @@ import numpy as np
 from epifem.refinement.comparing.estimates import (
     early_space_error,
     estimate_space_error,
-    estimate_time_error,
     forecast_space_error,
-    is_resolved,
 )
 from epifem.refinement.comparing.extrapolation import sharpening
 from epifem.refinement.comparing.quantities import Outcome
 from epifem.refinement.comparing.solves import ByLevel, Solves
+from epifem.refinement.comparing.step_budget import StepBudget
 from epifem.refinement.ladder import BETWEEN, Ladder
 from epifem.refinement.lost_features import formula_needs
 from epifem.refinement.meshes import Meshes, Resolution
 from epifem.refinement.problem import Problem
 from epifem.refinement.scouting.scout import scout
 from epifem.refinement.watching.needs import TOO_LARGE, warnings_of
-from epifem.study.settings import TIGHTEST_TOLERANCE
 
 # No error is reported as less than this, for the solvers have errors of their own.
 _SOLVER_ERROR = 1e-10
 # The error of a solve that is spoilt is reported as this: no digit can be believed.
 _SPOILT_ERROR = 1.0
-
-# The time steps may use this share of the accuracy. Less means more steps, and more a finer mesh.
-_TIME_SHARE = 0.25
-# The first tolerance is at most this share of the accuracy, since the steps' errors add up.
-_FIRST_TOLERANCE_SHARE = 1e-3
-# The tolerance falls by this many decades for each by which the time error is too large. More than
-# 1 costs steps, but saves rounds where the error falls more slowly than the tolerance.
-_DECADES_PER_DECADE = 1.2
-# It falls by at most this many decades at once, in case the error was overstated.
-_MOST_DECADES = 3
-# It is tightened again only if the last tightening cut the time error by this factor.
-_LEAST_IMPROVEMENT = 1.5
 
 
 @dataclass(frozen=True)
@@ -140,7 +127,7 @@ def _refine[T: Outcome](
 
     accuracy, ladder = study.solver.goal, Ladder(meshes, may_be_short)
     solves = Solves(solve, ladder.finest)
-    steps = _StepBudget(first.tolerance, accuracy)
+    steps = StepBudget(first.tolerance, accuracy)
     while True:
         resolution = replace(first, level=ladder.level, tolerance=steps.tolerance)
         coarser = solves.on_levels(resolution, ladder.below)
@@ -168,6 +155,9 @@ def _refine[T: Outcome](
             ladder.climb()
             if not was_early:
                 steps.forget_below(ladder.level)
+            continue
+
+        if steps.tighten_for(quantities, solves, resolution, coarser):
             continue
 
         # A finer mesh cannot mend a time error that is over its budget, so that excess is left out.
@@ -205,48 +195,6 @@ def _space_error[T: Outcome](
         other = solves.require(replace(resolution, degree=3 if degree == 1 else 1))
         compared = {resolution.level - 1: other} | compared
     return estimate_space_error(compared, degree)
-
-
-class _StepBudget:
-    """The tolerance of the time steps, which starts at the `first`, for some `accuracy`.
-
-    Attributes:
-        budget: The error that the steps may have.
-        tolerance: Their present tolerance.
-        error: Their error, as it was last estimated.
-        kind: What kind of steps they are, as in `QuantitiesOfInterest`.
-    """
-
-    def __init__(self, first: float, accuracy: float) -> None:
-        self.budget = _TIME_SHARE * accuracy
-        self.tolerance = max(min(first, _FIRST_TOLERANCE_SHARE * accuracy), TIGHTEST_TOLERANCE)
-        self.error, self.kind = _SPOILT_ERROR, "adaptive"
-        self._is_settled = False
-        self._error_to_beat = math.inf  # the last one that was over the budget
-        self._least_level: float = 0  # below which the meshes are known to miss something
-
-    def tighten[T: Outcome](self, solves: Solves[T], at: Resolution, coarser: ByLevel) -> bool:
-        """Estimate the error `at` a resolution, and say whether that has changed the tolerance."""
-        if not self._is_settled:
-            self.error, self.kind = estimate_time_error(solves, at, coarser, self._least_level)
-            # A finer mesh has about the time error of one that resolves the solution.
-            self._is_settled = self.error <= self.budget and is_resolved(coarser)
-        is_improving = self.error < self._error_to_beat / _LEAST_IMPROVEMENT
-        self._error_to_beat = math.inf if self.error <= self.budget else self.error
-        if not (self.kind == "adaptive" and self.error > self.budget and is_improving):
-            return False
-        self.tolerance = _tightened(self.tolerance, excess=self.error / self.budget)
-        return True
-
-    def forget_below(self, level: float) -> None:
-        """Measure the error anew, on no mesh that is coarser than some `level`."""
-        self._least_level, self._is_settled = level, False
-
-
-def _tightened(tolerance: float, excess: float) -> float:
-    """Lower a tolerance by whole decades, to cure a time error of `excess` times its budget."""
-    decades = min(math.ceil(_DECADES_PER_DECADE * math.log10(excess)), _MOST_DECADES)
-    return float(max(tolerance / 10**decades, TIGHTEST_TOLERANCE))
 
 
 def _shortfall(

@@ -88,6 +88,7 @@ class Resolution:
         is_candidate: Whether the solve may be the answer, and is not only for an error estimate.
         follows_troughs: Whether the steps of a run follow small populations however far they fall.
         panels: The `Problem.panels` of the solve, which tells its checkpoints from others.
+        shuns_rivals: Whether a run keeps to BDF, to show the error that this has on finer meshes.
     """
 
     level: float
@@ -97,6 +98,7 @@ class Resolution:
     is_candidate: bool = False
     follows_troughs: bool = False
     panels: int = 1
+    shuns_rivals: bool = False
 
 
 class Meshes:

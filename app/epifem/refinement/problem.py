@@ -158,6 +158,7 @@ class Problem:
             resolution.parts,
             follows_troughs=resolution.follows_troughs,
             is_unchecked=not self.meshes.is_refined,
+            has_rivals=not self.meshes.is_refined,
         )
 
     def initial(self, system: System) -> Floats:

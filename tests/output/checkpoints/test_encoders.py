@@ -27,7 +27,14 @@ ADDED_KEYS |= {"arrivals", "cumulative"}
 
 # No field of these has its default, so a field that is not stored cannot come back by chance.
 RESOLUTION = Resolution(
-    level=2, degree=3, tolerance=1e-7, parts=4, is_candidate=True, follows_troughs=True, panels=2
+    level=2,
+    degree=3,
+    tolerance=1e-7,
+    parts=4,
+    is_candidate=True,
+    follows_troughs=True,
+    panels=2,
+    shuns_rivals=True,
 )
 SNAPSHOT = Snapshot(
     t=0.5,

@@ -19,7 +19,7 @@ def methods_used(made, tolerance=1e-6):
     """List the methods that take the steps of a run, once for each spell."""
     with (
         system_of(made) as system,
-        Stepper(system, system.initial(), Control(tolerance)) as stepper,
+        Stepper(system, system.initial(), Control(tolerance, has_rivals=True)) as stepper,
     ):
         used = [stepper._choice.method for _ in stepper.advance(made.time.end)]
     return [method for method, _ in itertools.groupby(used)]

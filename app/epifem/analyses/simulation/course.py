@@ -55,6 +55,7 @@ class Course:
     def restore(self, saved: Saved) -> None:
         """Take in all that was `saved` in the checkpoint from whose state the stepper starts."""
         self._stepper.steps = saved.numbers["steps"]
+        self._stepper.rival_time = saved.numbers.get("rival_time", 0.0)
         for watcher in self._watchers:
             watcher.restore(saved)
         pending = deque(t for t in self._pending_outputs if not is_reached(t, saved.t))
@@ -133,6 +134,8 @@ class Course:
         """Join the stepper's state, any failure and the watchers' parts into one checkpoint."""
         stepper = self._stepper
         numbers: dict[str, Any] = {"steps": stepper.steps}
+        if stepper.rival_time:
+            numbers["rival_time"] = stepper.rival_time
         if failure is not None:
             numbers["failure"] = str(failure)
         parts = [SavedPart({"amounts": stepper.amounts.reshape(self._system.shape)}, numbers)]

@@ -249,7 +249,7 @@ def _simulate(
     study = problem.study
     end = study.output.times[-1]
     model = problem.model.with_tallies(study.output.integrals)
-    control = problem.control(resolution)
+    control = replace(problem.control(resolution), has_rivals=not resolution.shuns_rivals)
     space = problem.meshes.space(resolution.level, resolution.degree)
     saved = _state_to_resume(checkpoints, resolution, space, end, is_shown)
     if saved and "layer" in saved.numbers:
@@ -287,6 +287,7 @@ def _simulate(
                 "fixed" if control.step else "adaptive",
                 is_spoilt=bool(course.spoilers),
                 needs=roster.unresolved.needs(),
+                rival_share=stepper.rival_time / end if end else 0.0,
             )
             result = _result(course.findings(final), stepper) if is_shown else None
     regions = roster.snapshots.taken[-1].regions

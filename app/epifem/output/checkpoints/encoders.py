@@ -29,6 +29,8 @@ def encode_resolution(resolution: Resolution) -> dict[str, Any]:
         stored["follows_troughs"] = True
     if resolution.panels > 1:
         stored["panels"] = resolution.panels
+    if resolution.shuns_rivals:
+        stored["shuns_rivals"] = True
     return stored
 
 
@@ -42,6 +44,7 @@ def decode_resolution(stored: Mapping[str, Any]) -> Resolution:
         is_candidate=stored["is_candidate"],
         follows_troughs=stored.get("follows_troughs", False),
         panels=stored.get("panels", 1),
+        shuns_rivals=stored.get("shuns_rivals", False),
     )
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from epifem.arrays import TINY, Floats
 from epifem.errors import NumericalError
 from epifem.geometry.mesh.mesh import divisions_at
-from epifem.refinement.comparing.quantities import Outcome
+from epifem.refinement.comparing.quantities import Outcome, QuantitiesOfInterest
 from epifem.refinement.comparing.solves import COARSER_MESHES, ByLevel, Solves
 from epifem.refinement.meshes import Resolution
 
@@ -52,8 +52,8 @@ _RESOLVED = 0.1
 
 def estimate_time_error[T: Outcome](
     solves: Solves[T], resolution: Resolution, coarser: ByLevel, least_level: float
-) -> tuple[float, str]:
-    """Estimate the error of the time steps at a resolution, and say what kind of steps they are.
+) -> tuple[float, QuantitiesOfInterest]:
+    """Estimate the error of the time steps at a resolution. Return it, with the solve that has it.
 
     It is measured on the coarsest mesh that resolves the solution, among those of the `coarser`
     solves. If there are none, it is measured on the resolution's own mesh. It is never measured
@@ -69,11 +69,13 @@ def estimate_time_error[T: Outcome](
     return _time_error(solves, resolution)
 
 
-def _time_error[T: Outcome](solves: Solves[T], coarse: Resolution) -> tuple[float, str]:
+def _time_error[T: Outcome](
+    solves: Solves[T], coarse: Resolution
+) -> tuple[float, QuantitiesOfInterest]:
     """Estimate the error of the steps by two solves on the mesh of a `coarse` resolution."""
     usual = solves.require(coarse)
     if usual.steps == "none":
-        return 0.0, usual.steps
+        return 0.0, usual
     if usual.steps == "fixed":
         tighter = solves.require(replace(coarse, parts=2))
         allowance = 0.0
@@ -81,7 +83,7 @@ def _time_error[T: Outcome](solves: Solves[T], coarse: Resolution) -> tuple[floa
         tighter = solves.require(replace(coarse, tolerance=coarse.tolerance / _TIGHTER))
         allowance = _TOLERANCES_ADDED * coarse.tolerance
     difference = _worst(tighter.differences_from(usual))
-    return _SAFETY_OF_TWO_SOLVES * difference + allowance, tighter.steps
+    return _SAFETY_OF_TWO_SOLVES * difference + allowance, usual
 
 
 def is_resolved(coarser: ByLevel) -> bool:

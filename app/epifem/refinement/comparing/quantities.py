@@ -25,6 +25,7 @@ class QuantitiesOfInterest:
         is_spoilt: Whether the solve knows that its numbers may be wholly wrong, for a reason that
             no refinement cures. The analysis must then warn of that reason.
         needs: What the solve has found too thin for its cells.
+        rival_share: The share of its time that rivals of BDF have covered.
     """
 
     values: Floats
@@ -33,6 +34,7 @@ class QuantitiesOfInterest:
     doubt: float = 0.0
     is_spoilt: bool = False
     needs: tuple[Need, ...] = ()
+    rival_share: float = 0.0
 
     def differences_from(self, other: "QuantitiesOfInterest") -> Floats:
         """Return each number's relative difference from that of an `other` solve.

@@ -66,7 +66,7 @@ def _needs_of_run(problem: Problem) -> tuple[Need, ...]:
         looked_at, last_step = 0.0, math.inf
         with (
             suppress(NumericalError),  # the solves proper report it, if it outlasts the mesh
-            Stepper(system, initial, Control(_TOLERANCE, time.step)) as stepper,
+            Stepper(system, initial, Control(_TOLERANCE, time.step, has_rivals=True)) as stepper,
         ):
             for _ in stepper.advance(end):
                 t = stepper.t

@@ -74,6 +74,8 @@ class Control:
             chooses among all its methods as it goes.
         follows_troughs: Whether small populations keep their digits, however far they fall.
         is_unchecked: Whether the result is believed with no solve at another tolerance beside it.
+        has_rivals: Whether the rivals of BDF may be chosen. They err less at one tolerance, so
+            whoever estimates the error on another mesh must compare the `rival_time`.
     """
 
     tolerance: float
@@ -82,6 +84,7 @@ class Control:
     one_step: bool | None = None
     follows_troughs: bool = False
     is_unchecked: bool = False
+    has_rivals: bool = False
 
 
 class Stepper:
@@ -93,6 +96,7 @@ class Stepper:
     Attributes:
         t: The present time.
         steps: The number of steps so far.
+        rival_time: The time that rivals of BDF have covered so far.
         stretch: A number that changes at each event and at each restart from a short step. Under
             BDF the solution is smooth between two states that have the same number.
         interpolates: Whether `at` can give the states within the last step.
@@ -107,6 +111,7 @@ class Stepper:
         self.control = control
         self.t = t
         self.steps = 0
+        self.rival_time = 0.0
         self.stretch = 0
 
         is_fixed_step = control.step is not None
@@ -123,7 +128,8 @@ class Stepper:
             may_factorise = is_small(system.space.node_count, system.comm.size)
             has_imex = may_factorise and not is_given("pc_type")
             # The user's PETSc options are for BDF, and only that is known to follow troughs.
-            rival = None if has_solver_options() or self.follower else rival_for(system, relative)
+            has_rivals = control.has_rivals and not (has_solver_options() or self.follower)
+            rival = rival_for(system, relative) if has_rivals else None
             race = Race(rival, system.space.dimension) if rival else None
             self._choice = MethodChoice(system.model, relative, has_imex, race)
             method = self._choice.method
@@ -300,7 +306,7 @@ class Stepper:
             self._adaptive_step(stop, run_length)
         except NumericalError:
             choice = self._choice
-            if not (choice and choice.race) or choice.method is Method.BDF:
+            if not (choice and choice.race and choice.is_rival):
                 raise
             choice.race.concede()
             self._pace = Pace()
@@ -324,6 +330,7 @@ class Stepper:
             proposed = max(proposed, self._next_size)  # a sliver says nothing against a long step
         self._next_size = proposed
         if choice:
+            self.rival_time += self.t - start if choice.is_rival else 0.0
             wanted, remaining = min(proposed, bound, stop - start), self._end - self.t
             choice.count_step(Stride(self.t - start, wanted, remaining, self._integrator.radius))
         if self._next_size < _SHORTEST_STEP * self.t:

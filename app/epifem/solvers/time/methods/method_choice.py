@@ -66,6 +66,11 @@ class MethodChoice:
         """The race, if the present method is in it."""
         return None if self.method in (Method.DIRK, Method.IMEX) else self._race
 
+    @property
+    def is_rival(self) -> bool:
+        """Whether the present method is the rival in the race."""
+        return self.method in (Method.ROCK, Method.FRESH_IMEX)
+
     def count_step(self, stride: Stride) -> None:
         """Take note of one more step."""
         if self.race:
