@@ -8,7 +8,16 @@ import pytest
 from mpi4py import MPI
 
 import epifem
-from cases import DISC, INTERVAL, SQUARE, assert_matches, logistic_infection, sized, study
+from cases import (
+    DISC,
+    INTERVAL,
+    SQUARE,
+    assert_matches,
+    logistic_infection,
+    sized,
+    study,
+    with_road,
+)
 from epifem.geometry.mesh.mesh import divisions_at
 from epifem.refinement.accuracy import refine
 from epifem.refinement.comparing.estimates import estimate_space_error
@@ -110,3 +119,27 @@ def test_time_error_is_measured_by_the_method_of_the_last_mesh():
 
     result = refine(Problem(study({"u": {"diffusion": 1}}, INTERVAL), MPI.COMM_SELF), solve)
     assert result.outcome.quantities.values[0] - 1 <= result.error <= 1e-3
+
+
+def test_error_on_a_map_covers_a_coast_on_which_two_meshes_agree(data):
+    """The levels 1.5 and 2 agree far better than either does with a fine mesh."""
+    beta = "1.2 + 2*exp(-((x + 36)^2 + (y + 25)^2)/900)"
+    domain = {"file": str(data / "outlines/connecticut.geojson")}
+    spot = logistic_infection(domain, beta=beta, gamma=1, diffusion=60)
+    result, fine = epifem.r0(spot), epifem.r0(spot.with_values({"domain.size": 2}))
+    assert_matches(result.growth_rate, (fine.growth_rate, 0), result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("max_nodes", "is_accurate"), [(25_000, False), (500_000, True)])
+def test_roads_get_the_detail_that_the_nodes_allow(max_nodes, is_accurate, data):
+    """Their near misses are joined on coarse meshes, and open one by one on finer ones."""
+    domain = {"file": str(data / "outlines/connecticut.geojson")}
+    place = {"file": str(data / "lines/connecticut_highways.geojson")}
+    field = {"rate": "(2*exp(-((x + 18)^2 + (y + 22)^2)/400) - 1)*v", "diffusion": 10}
+    field["new_infections"] = field["rate"].replace(" - 1)", ")")
+    road = {"diffusion": 400, "infected": True}
+    made = with_road(domain, place, field, road, solver={"max_nodes": max_nodes})
+    result = epifem.r0(made)
+    assert result.nodes <= min(max_nodes, 100_000)
+    assert (result.error <= 1e-3) == is_accurate

@@ -16,6 +16,7 @@ import numpy as np
 
 from epifem.refinement.comparing.estimates import (
     early_space_error,
+    error_on_map,
     estimate_space_error,
     forecast_space_error,
 )
@@ -164,16 +165,22 @@ def _refine[T: Outcome](
         allowed = accuracy - min(steps.error, steps.budget)
         compared = coarser | {ladder.level: quantities}
         space_error = _space_error(solves, ladder, resolution, compared, allowed)
-        space_error = max(space_error, quantities.doubt)
+        others = solves.made_below(resolution) if study.inputs.land else {}
+        space_error = max(
+            space_error, quantities.doubt, error_on_map(quantities, ladder.level, others)
+        )
         if space_error <= allowed or ladder.is_at_top:
             error = max(space_error + steps.error, _SOLVER_ERROR)
             blames_time = not ladder.is_at_top or steps.error > space_error
             shortfall = _shortfall(meshes, accuracy, error, blames_time, steps.kind)
             return Refined(outcome, resolution, error, problem.notes(ladder.level), shortfall)
-        by_half = ladder.has_half_step and (
-            forecast_space_error(compared, first.degree, ladder.hoped_order) <= accuracy
-        )
-        ladder.climb(by_half)
+        forecast = math.inf
+        if ladder.has_half_step:
+            forecast = max(
+                forecast_space_error(compared, first.degree, ladder.hoped_order),
+                error_on_map(quantities, ladder.level + 0.5, others),
+            )
+        ladder.climb(by_half=forecast <= accuracy)
 
 
 def _space_error[T: Outcome](

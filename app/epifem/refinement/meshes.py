@@ -71,6 +71,9 @@ _SPOT_GROWTH = 2
 # The nodes of a map's finer meshes are predicted from this level. Its coarser meshes are mostly
 # coast, and so predict them badly.
 _FIRST_INLAND_LEVEL = 2
+# A map's roads keep all their detail if each of their points has this many of the allowed nodes.
+# A point then costs about a fifth of that.
+_NODES_PER_ROAD_POINT = 160
 _SAMPLE_POINTS = 2000  # the most that `Meshes.points` holds
 
 
@@ -336,6 +339,7 @@ class Meshes:
         """The plan of the first mesh. A chosen one is coarsened until it leaves room to refine."""
         extent = self.habitat.extent
         plan = Plan(self.study.solver.size or extent, cuts=self.cuts, roads=courses(self.study))
+        plan = replace(plan, few_points=self.max_nodes // _NODES_PER_ROAD_POINT)
         if self.is_given:
             return plan
         size = extent / _FEWEST_CELLS_ACROSS[self.study.solver.degree]

@@ -33,9 +33,8 @@ _AT_END = 1 / 4
 _AT_JUNCTION = 1 / 2
 # Gaps that close and bends that are cut make most of the error on a road map, and cubic cells make
 # little. So in a refinement the roads' detail shrinks faster than the cells, by this power of their
-# scale. That is done only for roads with at most this many points, which can all be afforded.
+# scale. That is done only for roads whose points can all be afforded.
 _DETAIL_POWER = 2
-_FEW_POINTS = 3000
 # It shrinks only to this share of the extent. Below that, a gap is a slip of whoever drew it.
 _LEAST_DETAIL = 1e-4
 # An edge below this share of the finest size is not halved for a point nearby. Less leaves fewer
@@ -136,7 +135,7 @@ def mesh_map(land: Land, name: str, plan: Plan) -> Mesh:
         if isinstance(plan.roads[k], Barrier)
     }
     detail = finest
-    if sum(shapely.get_num_coordinates(own).sum() for own in clipped.values()) <= _FEW_POINTS:
+    if sum(shapely.get_num_coordinates(own).sum() for own in clipped.values()) <= plan.few_points:
         detail = min(finest, max(finest * scale**_DETAIL_POWER, _LEAST_DETAIL * extent))
     sketch = joined(Sketch.of(coast), coast.shape, clipped | barriers, finest, detail)
 

@@ -172,6 +172,7 @@ class Plan:
         roads: The roads and the barriers, which the edges of cells follow too.
         parts: The number of parts into which each edge will be divided after meshing.
         edge_width: The width of a range's layer, for which `size` and `spots` were chosen.
+        few_points: A map's roads get more detail in its refinements if they have no more points.
     """
 
     size: float
@@ -181,6 +182,7 @@ class Plan:
     roads: tuple[Road, ...] = ()
     parts: int = 1
     edge_width: float | None = None
+    few_points: int = 0
 
     def coarsened(self, times: int) -> "Plan":
         """Return the plan for cells `times` as large, which are to be divided back afterwards."""

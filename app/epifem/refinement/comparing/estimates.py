@@ -41,6 +41,8 @@ _SHARE_OF_FIRST_ORDER = 0.4
 # The level ½ is no division of the first mesh, and may be as good as the level 1 by chance. So the
 # error of the level 1 is also at least this share of its difference from the level 0.
 _SHARE_OF_FIRST_DIFFERENCE = 1 / 3
+# On a map, a solve is compared with all whose cells are at most this many times as large.
+_FURTHEST_RATIO = 4
 
 # The solve that measures the time error has a tolerance this many times tighter.
 _TIGHTER = 10
@@ -113,6 +115,21 @@ def estimate_space_error(solves: ByLevel, degree: int) -> float:
 def early_space_error(solves: ByLevel) -> float:
     """Return the least error that the level 1 can be given, from `solves` on it and the level 0."""
     return _SHARE_OF_FIRST_DIFFERENCE * _worst(solves[1].differences_from(solves[0]))
+
+
+def error_on_map(fine: QuantitiesOfInterest, level: float, coarser: ByLevel) -> float:
+    """Return the least error that a `fine` solve on a map is given, as if it were on some `level`.
+
+    Each level simplifies the coast anew, so its error is erratic, and two neighbours often agree by
+    chance. So it is also estimated at second order from each `coarser` solve that is near enough.
+    """
+    ratios = {k: divisions_at(level) / divisions_at(k) for k in coarser}
+    errors = (
+        _SAFETY * _worst(fine.differences_from(coarser[k])) / (ratio**2 - 1)
+        for k, ratio in ratios.items()
+        if ratio <= _FURTHEST_RATIO
+    )
+    return max(errors, default=0.0)
 
 
 def forecast_space_error(solves: ByLevel, degree: int, hoped_order: float) -> float:

@@ -68,6 +68,14 @@ class Solves[T: Outcome]:
                 sequence.clear()
         return sequence
 
+    def made_below(self, resolution: Resolution) -> ByLevel:
+        """Return the solves so far that differ from a `resolution` only by a lower level."""
+        return {
+            made.level: quantities
+            for made, quantities in self._quantities.items()
+            if made.level < resolution.level and replace(made, level=resolution.level) == resolution
+        }
+
     def _is_hopeless(self, level: float) -> bool:
         """Say whether the failure on a level is one that no finer mesh will cure."""
         if level == self._finest:
