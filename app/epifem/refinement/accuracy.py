@@ -128,7 +128,7 @@ def _refine[T: Outcome](
 
     accuracy, ladder = study.solver.goal, Ladder(meshes, may_be_short)
     solves = Solves(solve, ladder.finest)
-    steps = StepBudget(first.tolerance, accuracy)
+    steps = StepBudget(first.tolerance, accuracy, ladder.finest)
     while True:
         resolution = replace(first, level=ladder.level, tolerance=steps.tolerance)
         coarser = solves.on_levels(resolution, ladder.below)

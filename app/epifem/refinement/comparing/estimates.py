@@ -53,22 +53,26 @@ _RESOLVED = 0.1
 
 
 def estimate_time_error[T: Outcome](
-    solves: Solves[T], resolution: Resolution, coarser: ByLevel, least_level: float
+    solves: Solves[T], resolution: Resolution, coarser: ByLevel, least_level: float, budget: float
 ) -> tuple[float, QuantitiesOfInterest]:
     """Estimate the error of the time steps at a resolution. Return it, with the solve that has it.
 
     It is measured on the coarsest mesh that resolves the solution, among those of the `coarser`
     solves. If there are none, it is measured on the resolution's own mesh. It is never measured
-    below the `least_level`, since the steps of a front that is stuck have no error.
+    below the `least_level`, since the steps of a front that is stuck have no error. An error
+    over the `budget` is measured again on the next mesh, whose solve tighter steps need anyway.
     """
     levels = [*coarser] if is_resolved(coarser) else [*coarser][-1:]
+    measured = None
     for level in (level for level in levels if level >= least_level):
         try:
-            return _time_error(solves, replace(resolution, level=level))
+            measured = _time_error(solves, replace(resolution, level=level))
         except NumericalError as failure:  # a mesh that only just served may fail on other steps
             if failure.is_incurable:
                 raise
-    return _time_error(solves, resolution)
+        if measured and measured[0] <= budget:
+            break
+    return measured or _time_error(solves, resolution)
 
 
 def _time_error[T: Outcome](
@@ -94,6 +98,12 @@ def is_resolved(coarser: ByLevel) -> bool:
         return False
     first, second = coarser.values()
     return _worst(second.differences_from(first)) < _RESOLVED
+
+
+def least_space_error(coarser: ByLevel, degree: int) -> float:
+    """Return the least that the estimate can be on the mesh that follows two `coarser` solves."""
+    first, second = coarser.values()
+    return _SHARE_OF_FIRST_ORDER * _worst(second.differences_from(first)) / 2 ** (2 * degree)
 
 
 def estimate_space_error(solves: ByLevel, degree: int) -> float:

@@ -3,9 +3,13 @@
 import math
 from dataclasses import replace
 
-from epifem.refinement.comparing.estimates import estimate_time_error, is_resolved
+from epifem.refinement.comparing.estimates import (
+    estimate_time_error,
+    is_resolved,
+    least_space_error,
+)
 from epifem.refinement.comparing.quantities import Outcome, QuantitiesOfInterest
-from epifem.refinement.comparing.solves import ByLevel, Solves
+from epifem.refinement.comparing.solves import COARSER_MESHES, ByLevel, Solves
 from epifem.refinement.meshes import Resolution
 from epifem.study.settings import TIGHTEST_TOLERANCE
 
@@ -27,6 +31,8 @@ _SAME_SHARE = 0.05
 class StepBudget:
     """The tolerance of the time steps, which starts at the `first`, for some `accuracy`.
 
+    The mesh may be refined up to the level `finest`.
+
     Attributes:
         budget: The error that the steps may have.
         tolerance: Their present tolerance.
@@ -34,7 +40,8 @@ class StepBudget:
         kind: What kind of steps they are, as in `QuantitiesOfInterest`.
     """
 
-    def __init__(self, first: float, accuracy: float) -> None:
+    def __init__(self, first: float, accuracy: float, finest: int) -> None:
+        self._accuracy, self._finest = accuracy, finest
         self.budget = _TIME_SHARE * accuracy
         self.tolerance = max(min(first, _FIRST_TOLERANCE_SHARE * accuracy), TIGHTEST_TOLERANCE)
         self.error, self.kind = 1.0, "adaptive"
@@ -47,10 +54,14 @@ class StepBudget:
         """Estimate the error `at` a resolution, and say whether that has changed the tolerance."""
         if not self._is_settled:
             at = replace(at, shuns_rivals=self._shuns_rivals)
-            self.error, measured = estimate_time_error(solves, at, coarser, self._least_level)
+            self.error, measured = estimate_time_error(
+                solves, at, coarser, self._least_level, self.budget
+            )
             self.kind, self._rival_share = measured.steps, measured.rival_share
             # A finer mesh has about the time error of one that resolves the solution.
             self._is_settled = self.error <= self.budget and is_resolved(coarser)
+        if self._can_wait(at, coarser):
+            return False
         is_improving = self.error < self._error_to_beat / _LEAST_IMPROVEMENT
         self._error_to_beat = math.inf if self.error <= self.budget else self.error
         if not (self.kind == "adaptive" and self.error > self.budget and is_improving):
@@ -69,6 +80,15 @@ class StepBudget:
             return False
         self._shuns_rivals, self._is_settled = True, False
         return self.tighten(solves, at, coarser)
+
+    def _can_wait(self, at: Resolution, coarser: ByLevel) -> bool:
+        """Tell whether the solve `at` a resolution is too coarse to be the last, with any steps.
+
+        The error of the steps is erratic on such meshes, and is better judged on later ones.
+        """
+        if len(coarser) < COARSER_MESHES or at.level == self._finest:
+            return False
+        return least_space_error(coarser, at.degree) > max(self._accuracy, self.error)
 
     def forget_below(self, level: float) -> None:
         """Measure the error anew, on no mesh that is coarser than some `level`."""

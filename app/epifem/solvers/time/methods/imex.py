@@ -40,7 +40,7 @@ _KEPT_UNKNOWNS = 600_000
 
 # The method estimates the error of a partner that is one order lower than itself, so that estimate
 # may be this many times the tolerance. Fresh factors serve rougher solutions, and are allowed less.
-_SLACK, _FRESH_SLACK = 50.0, 30.0
+_SLACK, _FRESH_SLACK = 50.0, 15.0
 
 _IMPLICIT_LESS_EXPLICIT = ark.IMPLICIT - ark.EXPLICIT
 _ERROR_WEIGHTS = ark.WEIGHTS - ark.EMBEDDED_WEIGHTS
