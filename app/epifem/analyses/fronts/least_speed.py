@@ -26,6 +26,8 @@ _MOST_STEPS = 30  # if s(k)/k still falls after this many, it is taken to have n
 # apart they stand clearer of the noise, but s(k)/k is less like a parabola between them.
 _PARABOLA_SPACING = 30
 _BRENT_TOLERANCES_PER_SPACING = 10  # Brent's method need only land well within that spacing
+# A minimum is a corner if it bends more than this many times as sharply as that of Fisher's front.
+_SHARPEST_BEND = 10
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ def fastest_front(
         steepest: The k from which on the s(k) of a group is infinite, if there is one.
     """
     first_step = _FIRST_STEP_WARM if is_warm_start else _FIRST_STEP_COLD
+    spacing = _PARABOLA_SPACING * math.sqrt(noise)
 
     def front_of(groups: tuple[Group, ...], guess: float | None) -> LinearFront:
         limit = min((steepest or {}).get(group, math.inf) for group in groups)
@@ -74,10 +77,15 @@ def fastest_front(
             k = math.exp(log_k)
             return max(growth_rate(k, group) for group in groups) / k if k < limit else math.inf
 
-        bracket = _bracket_minimum(speed, math.log(guess), first_step) if guess else None
-        if bracket is None:
+        if not guess:
             return LinearFront(0.0, None, groups)
-        log_k = _noisy_minimum(speed, (bracket[0], min(bracket[1], math.log(limit))), noise)
+        log_k = math.log(guess)
+        if not (is_warm_start and _is_least(speed, log_k, spacing)):
+            bracket = _bracket_minimum(speed, log_k, first_step)
+            if bracket is None:
+                return LinearFront(0.0, None, groups)
+            log_k = _near_minimum(speed, (bracket[0], min(bracket[1], math.log(limit))), spacing)
+        log_k = _at_vertex(speed, log_k, spacing, noise)
         return LinearFront(speed(log_k), math.exp(log_k), groups, limit)
 
     single = [front_of((group,), guess) for group, guess in guesses.items()]
@@ -115,21 +123,33 @@ def _bracket_minimum(
     return None
 
 
-def _noisy_minimum(
-    speed: Callable[[float], float], bracket: tuple[float, float], noise: float
-) -> float:
-    """Return the log k in a `bracket` at which the speed, which has a relative `noise`, is least.
+def _is_least(speed: Callable[[float], float], log_k: float, spacing: float) -> bool:
+    """Tell whether the speed has a smooth minimum within a `spacing` of some `log_k`."""
+    left, middle, right = speed(log_k - spacing), speed(log_k), speed(log_k + spacing)
+    is_smooth = left - 2 * middle + right < _SHARPEST_BEND * spacing**2 * abs(middle)
+    return is_smooth and middle < min(left, right)
 
-    Brent's method comes close. Nearer still the speeds differ by less than their noise, so the
-    minimum is placed at the vertex of a parabola through three points that are further apart. The
-    vertex is rejected if it lies outside those points, or if the speed there is higher by more than
-    the noise, as where two groups' curves meet at a corner.
-    """
+
+def _near_minimum(
+    speed: Callable[[float], float], bracket: tuple[float, float], spacing: float
+) -> float:
+    """Return a log k in a `bracket`, well within a `spacing` of the minimum, by Brent's method."""
     from scipy.optimize import minimize_scalar  # slow to import
 
-    spacing = _PARABOLA_SPACING * math.sqrt(noise)
     tolerance = spacing / _BRENT_TOLERANCES_PER_SPACING
-    log_k: float = minimize_scalar(speed, bounds=bracket, options={"xatol": tolerance}).x
+    return float(minimize_scalar(speed, bounds=bracket, options={"xatol": tolerance}).x)
+
+
+def _at_vertex(
+    speed: Callable[[float], float], log_k: float, spacing: float, noise: float
+) -> float:
+    """Improve a `log_k` that is near the minimum of a speed with some relative `noise`.
+
+    Nearer still the speeds differ by less than their noise, so the minimum is placed at the vertex
+    of a parabola through three points that are a `spacing` apart. The vertex is rejected if it lies
+    outside those points, or if the speed there is higher by more than the noise, as where two
+    groups' curves meet at a corner.
+    """
     left, middle, right = speed(log_k - spacing), speed(log_k), speed(log_k + spacing)
     vertex = log_k - spacing * (right - left) / max(2 * (right - 2 * middle + left), TINY)
     if abs(vertex - log_k) < spacing and speed(vertex) <= middle + noise * abs(middle):

@@ -21,6 +21,9 @@ from epifem.formulas.symbols import varies_in_space
 from epifem.model.model import Model
 from epifem.parallel import anywhere
 
+# The symbolic work on this many sets of formulas is kept, since sweeps and searches repeat it.
+_REMEMBERED = 64
+
 
 class NodalFormulas:
     """Some formulas of a model, split into what depends on the densities and what does not.
@@ -72,11 +75,12 @@ class NodalFormulas:
         used = {s: values for s, values in model.nodal.items() if any(e.has(s) for e in explicit)}
         given = {**(given or {}), **used, **indicators}
         given |= {z.symbol: np.zeros(space.owned) for z in self.integrals}
-        zones = sorted({zone for formula in explicit for zone in formula.atoms(Moments)}, key=str)
+        zones = _zones_in(explicit)
         weights = {zone: Symbol(f"zone {number}") for number, zone in enumerate(zones)}
         explicit = tuple(formula.xreplace(weights) for formula in explicit)
         inner = frozenset((*model.state, *given, *weights.values()))
-        self.bodies, parts, road_of = _split(explicit, inner, roads)
+        self.bodies, shared_parts, shared_roads = _split(explicit, inner, tuple(roads))
+        parts, road_of = dict(shared_parts), dict(shared_roads)
         for zone, symbol in weights.items():
             parts[symbol], *along = zone.args
             if along:
@@ -185,9 +189,16 @@ def _indicator(road: str) -> Symbol:
     return Symbol(f"on {road}")
 
 
+@lru_cache(maxsize=_REMEMBERED)
+def _zones_in(formulas: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """List the zones of some formulas that are integrated by their moments, in a fixed order."""
+    return tuple(sorted({zone for formula in formulas for zone in formula.atoms(Moments)}, key=str))
+
+
+@lru_cache(maxsize=_REMEMBERED)
 def _split(
-    formulas: tuple[Expr, ...], inner: frozenset[Symbol], roads: Sequence[str]
-) -> tuple[tuple[Expr, ...], dict[Symbol, Expr], dict[Symbol, str]]:
+    formulas: tuple[Expr, ...], inner: frozenset[Symbol], roads: tuple[str, ...]
+) -> tuple[tuple[Expr, ...], Mapping[Symbol, Expr], Mapping[Symbol, str]]:
     """Replace the parts of some formulas that are free of the `inner` symbols by new symbols.
 
     Returns the bodies, the part that each new symbol stands for, and the road of each part that
