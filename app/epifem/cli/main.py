@@ -10,7 +10,12 @@ import typer
 from epifem.cli.completion import COMPLETERS
 from epifem.cli.dispatch import carry_out
 from epifem.cli.session import silence_other_ranks
-from epifem.cli.start_up import leave_memory_to_system, skip_unused_features, with_one_stack_block
+from epifem.cli.start_up import (
+    keep_freed_memory,
+    leave_memory_to_system,
+    skip_unused_features,
+    with_one_stack_block,
+)
 from epifem.commands.flags import DEBUG, JSON, SET
 from epifem.output.declaration import COMMANDS, Command, Flag
 from epifem.version import __version__
@@ -25,6 +30,7 @@ def main() -> None:
     """Read the command line, carry it out, and exit with its status."""
     gc.disable()  # until the session has loaded the libraries
     skip_unused_features()
+    keep_freed_memory()
     silence_other_ranks()
     try:
         with_one_stack_block(lambda: application()(prog_name="epifem"))

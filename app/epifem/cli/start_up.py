@@ -3,6 +3,7 @@
 They belong to whoever owns the process, so `import epifem` makes none of them.
 """
 
+import ctypes
 import gc
 import os
 import sys
@@ -20,6 +21,17 @@ _OF_LAUNCHERS = ("PMI", "OMPI_COMM_", "SLURM_PROCID")
 # The words of stack that `with_one_stack_block` claims. The next power of two is allocated, which
 # leaves as many for the calls. More serve deeper calls, and cost only addresses until used.
 _STACK_WORDS = 2**16
+
+# These are the numbers of two settings of glibc's allocator, each with its bytes: the size from which
+# a block is mapped by itself, and the free space that is kept. glibc would reach them only slowly.
+_ALLOCATOR = {-3: 2**25, -1: 2**26}
+
+
+def keep_freed_memory() -> None:
+    """Let temporary arrays use the same pages again, and not fetch new ones from the system."""
+    if sys.platform == "linux":
+        for setting, size in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(setting, size)
 
 
 def skip_unused_features() -> None:
