@@ -22,7 +22,7 @@ _OF_LAUNCHERS = ("PMI", "OMPI_COMM_", "SLURM_PROCID")
 # leaves as many for the calls. More serve deeper calls, and cost only addresses until used.
 _STACK_WORDS = 2**16
 
-# These are the numbers of two settings of glibc's allocator, each with its bytes: the size from which
+# Two settings of glibc's allocator, by their numbers and in bytes. They are the size from which
 # a block is mapped by itself, and the free space that is kept. glibc would reach them only slowly.
 _ALLOCATOR = {-3: 2**25, -1: 2**26}
 
