@@ -143,3 +143,19 @@ def test_roads_get_the_detail_that_the_nodes_allow(max_nodes, is_accurate, data)
     result = epifem.r0(made)
     assert result.nodes <= min(max_nodes, 100_000)
     assert (result.error <= 1e-3) == is_accurate
+
+
+def test_time_error_is_not_taken_from_below_a_mesh_on_which_bdf_fails():
+    """The first mesh would ask for a far tighter tolerance than the last one needs."""
+
+    def solve(resolution):
+        if resolution.level == 1 and resolution.shuns_rivals:
+            raise epifem.NumericalError("It blows up.", 1.0)
+        is_explicit = resolution.level < 2 and not resolution.shuns_rivals
+        is_erratic = resolution.level == 0 and not is_explicit
+        outcome = MadeUp((1e4 if is_erratic else 20) * resolution.tolerance)
+        outcome.quantities = replace(outcome.quantities, steps="adaptive", rival_share=is_explicit)
+        return outcome
+
+    result = refine(Problem(study({"u": {"diffusion": 1}}, INTERVAL), MPI.COMM_SELF), solve)
+    assert (result.resolution.level, result.resolution.tolerance) == (2, 1e-6)

@@ -70,6 +70,7 @@ def estimate_time_error[T: Outcome](
         except NumericalError as failure:  # a mesh that only just served may fail on other steps
             if failure.is_incurable:
                 raise
+            measured = None  # since a mesh below one that fails says little
         if measured and measured[0] <= budget:
             break
     return measured or _time_error(solves, resolution)
