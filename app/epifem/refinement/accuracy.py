@@ -35,6 +35,9 @@ from epifem.refinement.watching.needs import TOO_LARGE, warnings_of
 _SOLVER_ERROR = 1e-10
 # The error of a solve that is spoilt is reported as this: no digit can be believed.
 _SPOILT_ERROR = 1.0
+# The estimate for a coast counts for at most this share of the accuracy. A coarse mesh that differs
+# by more does so mostly for its cells, and would call for needless refinement.
+_COAST_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -165,22 +168,19 @@ def _refine[T: Outcome](
         allowed = accuracy - min(steps.error, steps.budget)
         compared = coarser | {ladder.level: quantities}
         space_error = _space_error(solves, ladder, resolution, compared, allowed)
-        others = solves.made_below(resolution) if study.inputs.land else {}
-        space_error = max(
-            space_error, quantities.doubt, error_on_map(quantities, ladder.level, others)
-        )
+        space_error = max(space_error, quantities.doubt)
+        if study.inputs.land:
+            of_coast = error_on_map(quantities, ladder.level, solves.made_below(resolution))
+            space_error = max(space_error, min(of_coast, _COAST_SHARE * accuracy))
         if space_error <= allowed or ladder.is_at_top:
             error = max(space_error + steps.error, _SOLVER_ERROR)
             blames_time = not ladder.is_at_top or steps.error > space_error
             shortfall = _shortfall(meshes, accuracy, error, blames_time, steps.kind)
             return Refined(outcome, resolution, error, problem.notes(ladder.level), shortfall)
-        forecast = math.inf
-        if ladder.has_half_step:
-            forecast = max(
-                forecast_space_error(compared, first.degree, ladder.hoped_order),
-                error_on_map(quantities, ladder.level + 0.5, others),
-            )
-        ladder.climb(by_half=forecast <= accuracy)
+        by_half = ladder.has_half_step and (
+            forecast_space_error(compared, first.degree, ladder.hoped_order) <= accuracy
+        )
+        ladder.climb(by_half)
 
 
 def _space_error[T: Outcome](
