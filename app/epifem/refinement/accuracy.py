@@ -74,7 +74,7 @@ def refine[T: Outcome](
 ) -> Refined[T]:
     """Solve once on a mesh that the study gives, or else until its accuracy is met. Collective.
 
-    Each round takes one level of the mesh. It solves on the two levels below, and settles the time
+    Each round takes one level of the mesh. It solves on up to two levels below, and settles the
     tolerance there. Only then does it make the costly solve on the level itself, the *candidate*.
     If that is accurate enough, or the mesh may get no finer, the candidate is the answer. In the
     long run, a solve that finds its cells too large has the first mesh graded anew.

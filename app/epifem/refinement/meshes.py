@@ -206,7 +206,8 @@ class Meshes:
         """
         if self.habitat.dimension == 1 or self.study.model.range or self.kernels.kernels:
             return False
-        return self._layout[-1] is None
+        *_, obstacles = self._layout
+        return obstacles is None
 
     def space(self, level: float, degree: int | None = None) -> Space:
         """Return the elements of a `degree`, by default the study's, on the mesh of a `level`."""

@@ -172,7 +172,8 @@ class Plan:
         roads: The roads and the barriers, which the edges of cells follow too.
         parts: The number of parts into which each edge will be divided after meshing.
         edge_width: The width of a range's layer, for which `size` and `spots` were chosen.
-        few_points: A map's roads get more detail in its refinements if they have no more points.
+        few_points: The most points that a map's roads may have, if their detail is to be refined
+            faster than the cells.
     """
 
     size: float

@@ -129,7 +129,7 @@ def early_space_error(solves: ByLevel) -> float:
 
 
 def error_on_map(fine: QuantitiesOfInterest, level: float, coarser: ByLevel) -> float:
-    """Return the least error that a `fine` solve on a map is given, at its `level`.
+    """Estimate the error that the coast leaves in a `fine` solve on a map, at some `level`.
 
     Each level simplifies the coast anew, so its error is erratic, and two neighbours often agree by
     chance. So it is also estimated at second order from each `coarser` solve that is near enough.
